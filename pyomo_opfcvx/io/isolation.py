@@ -1,0 +1,26 @@
+"""Taking a bus out of service takes everything at it along, as in MATPOWER."""
+
+from typing import Any
+
+from pyomo_opfcvx.io.fields import is_word
+
+_ATTACHED = ("load", "shunt", "generator", "branch", "dc_branch")
+_TERMINALS = ("bus", "from_bus", "to_bus")
+
+
+def switch_off_isolated(elements: dict[str, Any]) -> None:
+    isolated = {
+        name
+        for name, bus in elements["bus"].items()
+        if bus.get("in_service") is False or is_word(bus.get("matpower_bustype"), "isolated")
+    }
+    if not isolated:
+        return
+    for name in isolated:
+        elements["bus"][name]["in_service"] = False
+    for kind in _ATTACHED:
+        for element in elements.get(kind, {}).values():
+            for key in _TERMINALS:
+                bus = element.get(key)
+                if isinstance(bus, str) and bus in isolated:
+                    element["in_service"] = False

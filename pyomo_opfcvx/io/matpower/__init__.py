@@ -1,0 +1,1 @@
+"""MATPOWER's case struct, from any container, to Egret data."""

@@ -1,0 +1,213 @@
+"""MATPOWER's tables to Egret elements, with the names and units of Egret's own reader."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pyomo_opfcvx.io.fields import Element
+from pyomo_opfcvx.io.isolation import switch_off_isolated
+from pyomo_opfcvx.io.matpower.costs import add_dc_line_costs, add_generator_costs
+from pyomo_opfcvx.io.matpower.struct import CaseStruct
+from pyomo_opfcvx.io.matpower.versions import version_2_tables
+from pyomo_opfcvx.io.validation import check_case
+
+Group = dict[str, Element]
+
+_BUS_TYPES = {1: "PQ", 2: "PV", 3: "ref", 4: "isolated"}
+# Columns 11 to 21 of mpc.gen.
+_OPTIONAL_GENERATOR_FIELDS = (
+    *("pc1", "pc2", "qc1_min", "qc1_max", "qc2_min", "qc2_max"),
+    *("ramp_agc", "ramp_10", "ramp_30", "ramp_q", "power_factor"),
+)
+_LARGEST_EXACT_INTEGER = 2.0**53
+
+
+def to_egret(case: CaseStruct) -> dict[str, Any]:
+    """Return the validated Egret data of a case."""
+    case.refuse_unmodelled()
+    # Egret's reader keeps the quotes.
+    system: dict[str, Any] = {"mpc_version": "'2'", "baseMVA": case.base_mva()}
+    buses, loads, shunts = _buses(case)
+    generator_table, branch_table = version_2_tables(case)
+    groups = {
+        "bus": buses,
+        "load": loads,
+        "shunt": shunts,
+        "generator": _generators(case, generator_table),
+        "branch": _branches(case, branch_table),
+        "dc_branch": _dc_branches(case),
+    }
+    switch_off_isolated(groups)
+    system.update(_reference(buses, groups["generator"]))
+    elements = {
+        kind: group
+        for kind, group in groups.items()
+        if group or kind in ("bus", "load", "generator", "branch")
+    }
+    data = {"elements": elements, "system": system}
+    check_case(data, case)
+    # Costs have lines of their own, so they are checked as they are added.
+    add_generator_costs(case, groups["generator"])
+    add_dc_line_costs(case, groups["dc_branch"])
+    return data
+
+
+def _rows(table: np.ndarray, *bus_columns: int) -> Iterator[tuple[Any, ...]]:
+    """Yield rows of Python floats, with bus numbers turned into names."""
+    columns = table.T.tolist()
+    for column in bus_columns:
+        columns[column] = [str(int(n)) if n.is_integer() else str(n) for n in columns[column]]
+    return zip(*columns)
+
+
+def _buses(case: CaseStruct) -> tuple[Group, Group, Group]:
+    table = case.table("bus", required=True)
+    buses: Group = {}
+    loads: Group = {}
+    shunts: Group = {}
+    for row, values in enumerate(_rows(table[:, :13], 0)):
+        name, kind, pd, qd, gs, bs, area, vm, va, base_kv, zone, v_max, v_min = values
+        if not name.isdigit() or float(name) >= _LARGEST_EXACT_INTEGER:
+            raise case.field_error("bus", f"{float(name):g} is not a valid bus number", row)
+        if name in buses:
+            first = case.bus_rows[name] + 1
+            raise case.field_error(
+                "bus", f"bus {name} is a duplicate: it is also in row {first} of mpc.bus", row
+            )
+        if kind not in _BUS_TYPES:
+            raise case.field_error("bus", f"bus {name} has type {kind:g}, not 1, 2, 3 or 4", row)
+        case.bus_rows[name] = row
+        buses[name] = bus = {
+            "matpower_bustype": _BUS_TYPES[kind],
+            "area": area,
+            "vm": vm,
+            "va": va,
+            "zone": zone,
+            "v_min": v_min,
+            "v_max": v_max,
+        }
+        if base_kv > 0:
+            bus["base_kv"] = base_kv
+        if pd or qd:
+            loads[f"load_{name}"] = {"in_service": True, "p_load": pd, "q_load": qd, "bus": name}
+        if gs or bs:
+            shunts[f"shunt_{name}"] = {"shunt_type": "fixed", "bs": bs, "gs": gs, "bus": name}
+    for bus, label in zip(buses.values(), case.bus_names(len(buses))):
+        bus["name"] = label
+    return buses, loads, shunts
+
+
+def _generators(case: CaseStruct, table: np.ndarray) -> Group:
+    if 10 < table.shape[1] < 16 and table[:, 10:].any():
+        raise case.field_error(
+            "gen", f"mpc.gen has {table.shape[1]} columns, which is part of a capability curve"
+        )
+    generators: Group = {}
+    for row, values in enumerate(_rows(table[:, :21], 0)):
+        name = str(row + 1)
+        bus, pg, qg, q_max, q_min, vg, mbase, status, p_max, p_min = values[:10]
+        if status != status:
+            raise case.error("has NaN for its status", "generator", name)
+        generators[name] = generator = {
+            "bus": bus,
+            "pg": pg,
+            "qg": qg,
+            "vg": vg,
+            "mbase": mbase,
+            "in_service": status > 0,
+            "p_min": p_min,
+            "p_max": p_max,
+            "q_min": q_min,
+            "q_max": q_max,
+            "generator_type": "thermal",
+        }
+        if len(values) >= 16:
+            generator.update(zip(_OPTIONAL_GENERATOR_FIELDS, values[10:]))
+    return generators
+
+
+def _branches(case: CaseStruct, table: np.ndarray) -> Group:
+    if table.shape[1] == 12:
+        raise case.field_error("branch", "mpc.branch has 12 columns: ANGMIN but no ANGMAX")
+    if table.shape[1] == 11:
+        table = np.hstack([table, np.zeros((len(table), 2))])
+    branches: Group = {}
+    for row, values in enumerate(_rows(table[:, :13], 0, 1), 1):
+        start, end, r, x, b, rate_a, rate_b, rate_c, tap, shift, status, lower, upper = values
+        if status != 1 and status != 0:
+            # MATPOWER would multiply the admittance by it.
+            raise case.error(f"has status {status:g}, not 0 or 1", "branch", str(row))
+        if lower == 0 and upper == 0:
+            lower, upper = -360.0, 360.0
+        branches[str(row)] = branch = {
+            "from_bus": start,
+            "to_bus": end,
+            "resistance": r,
+            "reactance": x,
+            "charging_susceptance": b,
+            "branch_type": "line",
+            "rating_long_term": rate_a or None,
+            "rating_short_term": rate_b or None,
+            "rating_emergency": rate_c or None,
+            "in_service": status == 1,
+            "angle_diff_min": lower,
+            "angle_diff_max": upper,
+            "pf": None,
+            "qf": None,
+            "pt": None,
+            "qt": None,
+        }
+        if tap or shift:
+            branch["branch_type"] = "transformer"
+            branch["transformer_tap_ratio"] = tap or 1.0
+            branch["transformer_phase_shift"] = shift
+    if table.shape[1] >= 17:
+        for branch, flows in zip(branches.values(), _rows(table[:, 13:17])):
+            branch.update(zip(("pf", "qf", "pt", "qt"), flows))
+    return branches
+
+
+def _dc_branches(case: CaseStruct) -> Group:
+    lines: Group = {}
+    for row, values in enumerate(_rows(case.table("dcline")[:, :17], 0, 1), 1):
+        start, end, status, pf, _, qf, qt, _, _, p_min, p_max = values[:11]
+        qf_min, qf_max, qt_min, qt_max, loss_constant, loss_factor = values[11:]
+        if status != status:
+            raise case.error("has NaN for its status", "dc_branch", str(row))
+        lines[str(row)] = {
+            "from_bus": start,
+            "to_bus": end,
+            "in_service": status > 0,
+            "p_min": _limit_at_from_bus(p_min, loss_constant, loss_factor),
+            "p_max": _limit_at_from_bus(p_max, loss_constant, loss_factor),
+            "loss_constant": loss_constant,
+            "loss_factor": loss_factor,
+            "qf_min": qf_min,
+            "qf_max": qf_max,
+            "qt_min": qt_min,
+            "qt_max": qt_max,
+            "pf": pf,
+            "qf": qf,
+            "qt": qt,
+        }
+    return lines
+
+
+def _limit_at_from_bus(limit: float, loss_constant: float, loss_factor: float) -> float:
+    """MATPOWER applies a negative PMIN or PMAX to the power delivered, not to the power sent."""
+    if limit < 0 and loss_factor < 1:
+        return (limit + loss_constant) / (1 - loss_factor)
+    return limit
+
+
+def _reference(buses: Group, generators: Group) -> dict[str, Any]:
+    """Take the last reference bus, as Egret does, or else a bus with a generator."""
+    candidates = (
+        [name for name in reversed(buses) if buses[name]["matpower_bustype"] == "ref"]
+        or [g["bus"] for g in generators.values() if g["in_service"] and g["bus"] in buses]
+        or [name for name, bus in buses.items() if bus.get("in_service", True)]
+    )
+    if not candidates:
+        return {}
+    return {"reference_bus": candidates[0], "reference_bus_angle": buses[candidates[0]]["va"]}
