@@ -51,6 +51,7 @@ def checked_copy(original: object, locator: Locator) -> dict[str, Any]:
         case = _copy(original, series, 0)
     except Fault as fault:
         raise locator.error(str(fault)) from None
+    _restore_bus_references(case)
     switch_off_isolated(case["elements"])
     check_case(_first_period(case, locator) if series else case, locator)
     return case
@@ -84,6 +85,15 @@ def _restored(values: Any, kind: object) -> Any:
         if None not in terms and len(terms) == len(values):
             return terms
     return values
+
+
+def _restore_bus_references(case: dict[str, Any]) -> None:
+    """JSON turns a bus named 7 into "7" as a key, but not where an element refers to it."""
+    elements = (element for group in case["elements"].values() for element in group.values())
+    for owner in (case["system"], *elements):
+        for key in ("bus", "from_bus", "to_bus", "reference_bus"):
+            if type(owner.get(key)) is int and owner[key].bit_length() < 64:
+                owner[key] = str(owner[key])
 
 
 def _first_period(case: dict[str, Any], locator: Locator) -> dict[str, Any]:

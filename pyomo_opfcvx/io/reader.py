@@ -13,8 +13,11 @@ from pyomo_opfcvx.io.egret_data import checked_copy, parse_json
 from pyomo_opfcvx.io.files import decode, read_bytes
 from pyomo_opfcvx.io.matpower.convert import to_egret
 from pyomo_opfcvx.io.matpower.m_file import parse_m_file
+from pyomo_opfcvx.io.matpower.mat_file import parse_mat_file
 from pyomo_opfcvx.io.matpower.struct import CaseStruct
 from pyomo_opfcvx.io.validation import Locator, locator_for
+
+_OTHER_FORMATS = (".raw", ".epc", ".aux", ".dss", ".py", ".csv", ".xls", ".xlsx", ".xml", ".zip")
 
 
 def read_case(source: str | os.PathLike[str] | Mapping[str, Any] | ModelData) -> ModelData:
@@ -45,14 +48,22 @@ def _find_file(source: str) -> Path:
 
 
 def _from_file(path: Path) -> dict[str, Any]:
-    content = read_bytes(path)
     unpacked = Path(path.stem) if path.suffix.lower() == ".gz" else path
     suffix = unpacked.suffix.lower()
-    text = decode(content, path.name)
-    if suffix == ".json" or text[:200].lstrip().startswith("{"):
-        case = _from_mapping(parse_json(text, path.name), path.name)
+    if suffix in _OTHER_FORMATS:
+        raise CaseError(
+            f"{path.name}: {suffix} files are not read; use MATPOWER (.m, .mat) or Egret "
+            "(.json, .json.gz), or pass a PYPOWER dictionary"
+        )
+    content = read_bytes(path)
+    if suffix == ".mat":
+        case = to_egret(parse_mat_file(content, path.name))
     else:
-        case = to_egret(parse_m_file(text, path.name))
+        text = decode(content, path.name)
+        if suffix == ".json" or text[:200].lstrip().startswith("{"):
+            case = _from_mapping(parse_json(text, path.name), path.name)
+        else:
+            case = to_egret(parse_m_file(text, path.name))
     name = case["system"].get("model_name")
     if not (isinstance(name, str) and name):
         case["system"]["model_name"] = unpacked.stem
