@@ -1,0 +1,177 @@
+"""`OPFBlock`: one network, in any formulation, as a Pyomo block."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from egret.data.model_data import ModelData
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core import Suffix, value
+from pyomo.core.base.block import BlockData, declare_custom_block
+
+from pyomo_opfcvx.algebra.forms import Node
+from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.errors import ModelError, OptionError
+from pyomo_opfcvx.io import read_case
+from pyomo_opfcvx.model import equations
+from pyomo_opfcvx.model.costs import add_cost
+from pyomo_opfcvx.model.expressions import get_values, set_values
+from pyomo_opfcvx.model.formulations import AC, Formulation
+from pyomo_opfcvx.network.network import Network
+from pyomo_opfcvx.network.options import ProblemOptions
+from pyomo_opfcvx.network.point import Point, flat_start
+from pyomo_opfcvx.network.recovery import recover_point
+from pyomo_opfcvx.network.solution import write_solution
+
+
+@declare_custom_block(name="OPFBlock")
+class OPFBlockData(BlockData):
+    """The variables and constraints of one network's OPF. It declares no objective."""
+
+    def build(
+        self,
+        data: Any,
+        formulation: Formulation,
+        *,
+        period: Any = None,
+        cost: Callable[[OPFBlockData], Node] | None = None,
+        **options: Any,
+    ) -> None:
+        """Fill the block from Egret data, or from anything that `read_case` reads.
+
+        `period` picks one time key (or position) of time-series data. `cost` is a function of
+        this block that returns an expression to use in place of the data's costs. The other
+        keywords are the problem options.
+        """
+        if cost is not None:
+            options.setdefault("objective", "generation")  # so that the data needs no costs
+        build_block(self, load_network(data, options, period), formulation)
+        if cost is not None:
+            for component in (self.piecewise_cost, self.cost_segment):
+                component.clear()
+            self.cost.set_value(cost(self) + _penalty(self))
+
+    def solution(self) -> ModelData:
+        """The current values as a copy of the Egret data, in its units.
+
+        Buses get `lmp` and `qlmp` if the model was solved with a `dual` import suffix. Under a
+        relaxation the angles are read off a spanning tree, and need not be AC feasible.
+        """
+        network = network_of(self)
+        active, reactive = map(get_values, equations.flow_variables(self))
+        load = np.array([complex(value(self.pl[k]), value(self.ql[k])) for k in self.buses])
+        power = (active + 1j * reactive).reshape(2, -1)
+        solution = write_solution(network, get_point(self), _prices(self), power, load)
+        solution.data["system"]["total_cost"] = value(self.cost)
+        return solution
+
+
+if TYPE_CHECKING:
+    OPFBlock: Any = None  # the decorator above defines it
+
+
+def load_network(case: Any, options: dict[str, Any], period: Any = None) -> Network:
+    problem = ProblemOptions.from_keywords(options)
+    data = case if isinstance(case, ModelData) else read_case(case)
+    return Network.from_model_data(data if period is None else _one_period(data, period), problem)
+
+
+def build_block(block: OPFBlockData, network: Network, formulation: Formulation) -> None:
+    """Add the OPF constraints (4a)-(4e), then let the formulation tie W together."""
+    if not isinstance(formulation, Formulation):
+        raise OptionError(
+            f"the formulation is {formulation!r}; pass AC(), ROPF1(), ROPF2(), ROPF3() or Chordal()"
+        )
+    if is_built(block):
+        raise ModelError(f"block {block.name} is already built; make a new OPFBlock")
+    before = set(block.component_map())
+    try:
+        with PauseGC():
+            equations.add_voltage_products(block, network)
+            equations.add_dispatch(block, network)
+            equations.add_branch_flows(block, network)
+            equations.add_flow_limits(block, network)
+            equations.add_power_balance(block, network)
+            add_cost(block, network)
+            formulation.couple(block, network)
+    except BaseException:
+        # Half a network would solve without complaint.
+        for name in set(block.component_map()) - before:
+            block.del_component(name)
+        raise
+    block._network, block.formulation = network, formulation
+    set_point(block, flat_start(network))
+
+
+def is_built(block: BlockData) -> bool:
+    return isinstance(block, OPFBlockData) and hasattr(block, "_network")
+
+
+def network_of(block: OPFBlockData) -> Network:
+    if not is_built(block):
+        raise ModelError(f"block {block.name} is empty; call its build() first")
+    return block._network
+
+
+def set_point(block: OPFBlockData, point: Point) -> None:
+    """Give every unfixed variable of the block its value at an operating point."""
+    network = network_of(block)
+    products = point.products(network)
+    set_values(equations.product_variables(block, network), products)
+    for j, i in block.reverse_c:
+        pair = [block.c[j, i], block.s[j, i]]
+        set_values(pair, np.array([block.c[i, j].value, -block.s[i, j].value]))
+    power = network.flows @ products
+    for variables, part in zip(equations.flow_variables(block), (power.real, power.imag)):
+        set_values(variables, part)
+    set_values(equations.dispatch_variables(block), point.dispatch)
+    for height, (k, curve) in zip(
+        block.piecewise_cost.values(), network.dispatch.costs.minorants.items()
+    ):
+        height.set_value(curve(point.dispatch[k]) / curve.steepest)
+    if isinstance(block.formulation, AC):
+        set_values(block.vm.values(), point.vm)
+        set_values(block.va.values(), point.va)
+        set_values(block.shift.values(), point.shift[network.graph.shifted])
+
+
+def get_point(block: OPFBlockData) -> Point:
+    """The block's operating point; under a relaxation, the one recovered from W."""
+    network = network_of(block)
+    dispatch = get_values(equations.dispatch_variables(block))
+    if not isinstance(block.formulation, AC):
+        products = get_values(equations.product_variables(block, network))
+        return recover_point(network, products, dispatch)
+    shift = np.zeros(network.graph.line_count)
+    shift[network.graph.shifted] = get_values(block.shift.values())
+    return Point(get_values(block.vm.values()), get_values(block.va.values()), dispatch, shift)
+
+
+def _penalty(block: OPFBlockData) -> Node:
+    network = network_of(block)
+    rate = network.options.oversatisfy_penalty * network.base_mva
+    return rate * sum([*block.p_over.values(), *block.q_over.values()]) if rate else 0
+
+
+def _prices(block: OPFBlockData) -> Array | None:
+    owner = block
+    while owner is not None:
+        dual = owner.component("dual")
+        if isinstance(dual, Suffix) and next(iter(block.p_balance.values())) in dual:
+            pairs = zip(block.p_balance.values(), block.q_balance.values())
+            return np.array([complex(dual.get(p, 0.0), dual.get(q, 0.0)) for p, q in pairs])
+        owner = owner.parent_block()
+    return None
+
+
+def _one_period(data: ModelData, period: Any) -> ModelData:
+    keys = list(data.data["system"].get("time_keys", ()))
+    if period in keys:
+        return data.clone_at_time_index(keys.index(period))
+    numbered = any(isinstance(key, int) for key in keys)
+    if hasattr(period, "__index__") and not numbered and 0 <= period < len(keys):
+        return data.clone_at_time_index(int(period))
+    known = f"its time keys run from {keys[0]!r} to {keys[-1]!r}" if keys else "it has no time_keys"
+    raise OptionError(f"period {period!r} is not in the data: {known}")

@@ -1,0 +1,53 @@
+"""The block's `cost` expression, (3)."""
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from pyomo.core import Block, Expression
+from pyomo.core.expr import SumExpression
+
+from pyomo_opfcvx.algebra.forms import Node
+from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.model.equations import dispatch_variables
+from pyomo_opfcvx.model.expressions import add_constraints, add_variables
+from pyomo_opfcvx.network.network import Network
+
+
+def add_cost(block: Block, network: Network) -> None:
+    """Polynomials as they are; a piecewise-linear cost as a variable above all its segments."""
+    dispatch, costs = network.dispatch, network.dispatch.costs
+    variables = dispatch_variables(block)
+    terms: list[Node] = [float(costs.polynomials[0].sum())]
+    lower, upper = dispatch.box
+    for k in np.flatnonzero(costs.polynomials[1:].any(axis=0)).tolist():
+        origin, sign, coefficients = convex_expansion(costs.polynomials[:, k], lower[k], upper[k])
+        distance = sign * (variables[k] - origin)
+        terms[0] += float(coefficients[0] - costs.polynomials[0, k])
+        terms += [a * distance**p for p, a in enumerate(coefficients.tolist()) if a and p]
+
+    # The variable counts in units of the steepest slope, so that it is of the size of a power.
+    heights = add_variables(block, "piecewise_cost", [dispatch.labels[k] for k in costs.minorants])
+    segments = {}
+    for height, (k, curve) in zip(heights, costs.minorants.items()):
+        unit = curve.steepest
+        terms.append(unit * height)
+        for number, (x, y, slope) in enumerate(zip(curve.x, curve.y / unit, curve.slopes / unit)):
+            line = float(slope) * variables[k] + float(y - slope * x)
+            segments[*dispatch.labels[k], number] = height >= line
+    add_constraints(block, "cost_segment", segments, segments.values())
+    block.cost = Expression(expr=SumExpression(terms))
+
+
+def convex_expansion(coefficients: Array, lower: float, upper: float) -> tuple[float, float, Array]:
+    """Write a polynomial in powers of sign * (x - origin), each convex by itself if possible.
+
+    A cubic that is convex within its limits always has such a form, about one of them.
+    """
+    if not coefficients[3:].any():
+        return 0.0, 1.0, coefficients
+    for origin, sign in ((0.0, 1.0), (float(lower), 1.0), (float(upper), -1.0)):
+        if np.isfinite(origin):
+            expanded = Polynomial(coefficients)(Polynomial([origin, sign])).coef
+            one_sided = lower >= origin if sign > 0 else upper <= origin
+            if (expanded[2:] >= 0).all() and (one_sided or not expanded[3::2].any()):
+                return origin, sign, expanded
+    return 0.0, 1.0, coefficients

@@ -1,0 +1,167 @@
+"""The formulations: what ties the entries of W together, (4f)-(4g)."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+from pyomo.core import Block, cos, sin
+
+from pyomo_opfcvx.errors import OptionError
+from pyomo_opfcvx.model.cones import add_cones
+from pyomo_opfcvx.model.equations import add_inequalities, line_keys, product_variables
+from pyomo_opfcvx.model.expressions import add_constraints, add_variables
+from pyomo_opfcvx.model.layout import Layout
+from pyomo_opfcvx.network.cliques import chordal_cliques
+from pyomo_opfcvx.network.cuts import limit_cuts
+from pyomo_opfcvx.network.cycles import named_cycle_basis, short_cycle_basis, triangles
+from pyomo_opfcvx.network.graph import Graph
+from pyomo_opfcvx.network.limits import angle_sectors
+from pyomo_opfcvx.network.network import Network
+
+
+class Formulation(ABC):
+    name: ClassVar[str]
+
+    @abstractmethod
+    def couple(self, block: Block, network: Network) -> None:
+        """Add the sub-block `coupling`, which holds all that this formulation adds."""
+
+
+@dataclass(frozen=True)
+class AC(Formulation):
+    """The exact, nonconvex problem: W = VV*, with polar voltages `vm` and `va`."""
+
+    name: ClassVar[str] = "ac"
+
+    def couple(self, block: Block, network: Network) -> None:
+        graph, keys = network.graph, line_keys(network)
+        vm = add_variables(block, "vm", block.buses, network.v_min, network.v_max)
+        va = add_variables(block, "va", block.buses)
+        for bus, angle in zip(network.references.tolist(), network.reference_angles.tolist()):
+            va[bus].fix(angle)
+        block.coupling = coupling = Block()
+        angles = [va[i] - va[j] for i, j in graph.ends]
+        shifted = np.flatnonzero(graph.shifted)
+        for k, shift in zip(shifted, add_variables(block, "shift", [keys[k] for k in shifted])):
+            angles[k] = angles[k] + shift
+        squares = (w == v**2 for w, v in zip(block.vmsq.values(), vm))
+        add_constraints(coupling, "vmsq_definition", block.buses, squares)
+        sizes = [vm[i] * vm[j] for i, j in graph.ends]
+        for name, part in (("c", cos), ("s", sin)):
+            products = zip(block.component(name).values(), sizes, angles)
+            relations = (product == size * part(angle) for product, size, angle in products)
+            add_constraints(coupling, f"{name}_definition", keys, relations)
+        lower, upper = (
+            [None if np.isinf(limit) else limit for limit in side.tolist()]
+            for side in network.angle_limits
+        )
+        limited = np.flatnonzero(np.isfinite(network.angle_limits).any(axis=0))
+        ranges = ((lower[k], angles[k], upper[k]) for k in limited)
+        add_constraints(coupling, "angle_limit", [keys[k] for k in limited], ranges)
+
+
+@dataclass(frozen=True)
+class Relaxation(Formulation):
+    """A convex formulation: a choice of the groups of buses on which W must be PSD.
+
+    `cuts=True` adds valid inequalities from the voltage, angle and flow limits.
+    """
+
+    cuts: bool = field(default=False, kw_only=True)
+
+    @abstractmethod
+    def groups(self, graph: Graph) -> Sequence[Sequence[int]]:
+        """The groups of buses. Every line in none of them gets a 2x2 block."""
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}+cuts" if self.cuts else self.name
+
+    def layout(self, graph: Graph) -> Layout:
+        return Layout.covering(graph, self.groups(graph))
+
+    def couple(self, block: Block, network: Network) -> None:
+        layout = self.layout(network.graph)
+        block.coupling = coupling = Block()
+        add_cones(coupling, network.graph, layout, product_variables(block, network))
+        keys = line_keys(network)
+        for name, rows in angle_sectors(network, *network.angle_limits).items():
+            add_inequalities(coupling, name, keys, rows, block, network)
+        for name, rows in (limit_cuts(network) if self.cuts else {}).items():
+            owners = network.branches.names if name.startswith("current") else keys
+            add_inequalities(coupling, name, owners, rows, block, network)
+
+
+@dataclass(frozen=True)
+class ROPF1(Relaxation):
+    """One dense PSD block for each island. Islands above `max_buses` are refused."""
+
+    name: ClassVar[str] = "ropf1"
+    max_buses: int = field(default=60, kw_only=True)
+
+    def groups(self, graph: Graph) -> Sequence[Sequence[int]]:
+        if (largest := np.bincount(graph.island).max()) > self.max_buses:
+            raise OptionError(
+                f"ROPF1 needs a dense block of {largest} buses, and more than {self.max_buses} "
+                "take too much time and memory; Chordal (--relaxation chordal) gives the same bound"
+            )
+        return [np.flatnonzero(graph.island == k).tolist() for k in range(graph.island_count)]
+
+
+@dataclass(frozen=True)
+class Chordal(Relaxation):
+    """A PSD block for each clique of a chordal extension: ROPF 1's value, at sparse cost."""
+
+    name: ClassVar[str] = "chordal"
+
+    def groups(self, graph: Graph) -> Sequence[Sequence[int]]:
+        return chordal_cliques(graph.rigid)
+
+
+@dataclass(frozen=True)
+class ROPF2(Relaxation):
+    """A PSD block for each cycle of a basis: short cycles, or `cycles` as lists of bus names.
+
+    `split=True` replaces each cycle's block by 3x3 blocks, which is much cheaper on long cycles.
+    """
+
+    name: ClassVar[str] = "ropf2"
+    cycles: Sequence[Sequence[object]] | None = None
+    split: bool = field(default=False, kw_only=True)
+
+    @property
+    def label(self) -> str:
+        return super().label.replace(self.name, "ropf2-split") if self.split else super().label
+
+    def groups(self, graph: Graph) -> Sequence[Sequence[int]]:
+        given = self.cycles
+        basis = short_cycle_basis(graph) if given is None else named_cycle_basis(graph, given)
+        return [part for cycle in basis for part in triangles(cycle)] if self.split else basis
+
+
+@dataclass(frozen=True)
+class ROPF3(Relaxation):
+    """A 2x2 block, which is a second-order cone, for each line."""
+
+    name: ClassVar[str] = "ropf3"
+
+    def groups(self, graph: Graph) -> Sequence[Sequence[int]]:
+        return []
+
+
+@dataclass(frozen=True, eq=False)
+class GivenLayout(Relaxation):
+    """A layout that has been worked out already."""
+
+    name: ClassVar[str] = "given"
+    given: Layout
+
+    def groups(self, graph: Graph) -> Sequence[Sequence[int]]:
+        return self.given.blocks
+
+    def layout(self, graph: Graph) -> Layout:
+        return self.given

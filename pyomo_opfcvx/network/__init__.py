@@ -1,0 +1,1 @@
+"""One validated per-unit view of Egret data, and its graph."""

@@ -1,0 +1,90 @@
+"""Branches as Π models, and the lines that they form."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.network.dispatch import HUGE
+from pyomo_opfcvx.network.elements import Element, Elements, column
+from pyomo_opfcvx.network.graph import Graph
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """The branches in service. An ideal transformer of complex `ratio` sits at the from end."""
+
+    names: list[str]
+    from_bus: Array
+    to_bus: Array
+    impedance: Array
+    charging: Array
+    ratio: Array
+    rating: Array  # infinite where there is none
+    angle_min: Array  # radians; infinite where there is none
+    angle_max: Array
+    line: Array
+    direction: Array  # +1 along the branch's line, -1 against it
+
+    @property
+    def limited(self) -> Array:
+        """The positions of the branches with a flow limit that is not huge."""
+        return np.flatnonzero(self.rating <= HUGE)
+
+    def admittances(self) -> tuple[Array, Array, Array, Array]:
+        """y_ff, y_ft, y_tf, y_tt in I_from = y_ff V_from + y_ft V_to, and likewise for I_to."""
+        series = 1 / self.impedance
+        own = series + 0.5j * self.charging
+        return own / np.abs(self.ratio) ** 2, -series / self.ratio.conj(), -series / self.ratio, own
+
+    def graph(self, buses: list[str]) -> Graph:
+        first = np.unique(self.line, return_index=True)[1]
+        by_strength = np.argsort(np.abs(self.impedance), kind="stable")
+        strongest = by_strength[np.unique(self.line[by_strength], return_index=True)[1]]
+        return Graph(
+            buses=buses,
+            from_bus=self.from_bus[first],
+            to_bus=self.to_bus[first],
+            admittance=1 / self.impedance[strongest],
+            ratio=self.ratio[strongest] ** self.direction[strongest],
+            shifted=np.zeros(len(first), dtype=bool),
+        )
+
+
+def read_branches(
+    elements: Elements, bus_index: Mapping[str, int], min_resistance: float
+) -> Branches:
+    named = elements.in_service("branch")
+    rows = list(named.values())
+    ends = [(bus_index[row["from_bus"]], bus_index[row["to_bus"]]) for row in rows]
+    line_of: dict[tuple[int, int], tuple[int, int]] = {}
+    for i, j in ends:
+        if (i, j) not in line_of:
+            line = len(line_of) // 2
+            line_of[i, j], line_of[j, i] = (line, 1), (line, -1)
+    from_bus, to_bus = np.array(ends, dtype=int).reshape(-1, 2).T
+    lines, direction = np.array([line_of[pair] for pair in ends], dtype=int).reshape(-1, 2).T
+    resistance = column(rows, "resistance", 0.0)
+    if min_resistance:
+        resistance = np.maximum(resistance, min_resistance)
+    windings: list[Element] = [{} if row.get("branch_type") == "line" else row for row in rows]
+    shift = np.radians(column(windings, "transformer_phase_shift", 0.0))
+    rating = column(rows, "rating_long_term", np.inf) / elements.base_mva
+    angle_min = column(rows, "angle_diff_min", -np.inf)
+    angle_max = column(rows, "angle_diff_max", np.inf)
+    return Branches(
+        names=list(named),
+        from_bus=from_bus,
+        to_bus=to_bus,
+        impedance=resistance + 1j * column(rows, "reactance", 0.0),
+        charging=column(rows, "charging_susceptance", 0.0),
+        ratio=column(windings, "transformer_tap_ratio", 1.0) * np.exp(1j * shift),
+        rating=rating,
+        angle_min=np.where(angle_min <= -360, -np.inf, np.radians(angle_min)),
+        angle_max=np.where(angle_max >= 360, np.inf, np.radians(angle_max)),
+        line=lines,
+        direction=direction,
+    )

@@ -1,0 +1,182 @@
+"""Linear inequalities that every AC point within given ranges satisfies."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.network.limits import Inequalities, angle_sectors, squared_magnitude
+from pyomo_opfcvx.network.network import Network
+
+QUANTITIES = ("voltage", "angle", "active", "reactive")
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """Ranges, each as [lower or upper, element], that hold the AC points under consideration.
+
+    `voltage` is each bus's |V|. `angle` is the angle of each line's W, up to whole turns.
+    `active` and `reactive` are the parts of each line's series flow (see `series_flow`).
+    """
+
+    voltage: Array
+    angle: Array
+    active: Array
+    reactive: Array
+
+    @classmethod
+    def of(cls, network: Network) -> Domain:
+        angle = np.array(network.angle_limits)
+        free = np.full(angle.shape, np.inf) * [[-1], [1]]
+        return cls(
+            voltage=np.array([network.v_min, network.v_ceiling]),
+            angle=np.where(angle[1] - angle[0] < 2 * np.pi, angle, free),
+            active=free,
+            reactive=free.copy(),
+        )
+
+    def copy(self) -> Domain:
+        return Domain(*(self.range_of(quantity).copy() for quantity in QUANTITIES))
+
+    def range_of(self, quantity: str) -> Array:
+        return getattr(self, quantity)
+
+    @property
+    def is_empty(self) -> bool:
+        return any((lower > upper).any() for lower, upper in map(self.range_of, QUANTITIES))
+
+
+def series_flow(network: Network) -> Array:
+    """The complex coefficients of S = U conj(y (U - V_to)), with U = V_from / ratio, by line."""
+    y, ratio = network.graph.admittance.conj(), network.graph.ratio
+    return np.array([y / np.abs(ratio) ** 2, 0 * y, -y / ratio, -1j * y / ratio])
+
+
+def limit_cuts(network: Network) -> dict[str, Inequalities]:
+    """The cuts that follow from the network's own limits."""
+    domain = Domain.of(network)
+    return (
+        _product_bounds(network, domain)
+        | _lifted_cuts(network, domain)
+        | _current_cuts(network, domain)
+    )
+
+
+def domain_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
+    """The cuts that describe a narrowed domain, besides its voltage ranges."""
+    return (
+        angle_sectors(network, *domain.angle)
+        | _lifted_cuts(network, domain)
+        | _current_cuts(network, domain)
+        | _flow_cuts(network, domain)
+    )
+
+
+def _rows(network: Network, coefficients: list[Array] | Array, limit: Array) -> Inequalities:
+    """One row for each line on which every number is finite."""
+    table = np.array(coefficients)
+    lines = np.flatnonzero(np.isfinite(table).all(axis=0) & np.isfinite(limit))
+    return Inequalities(network.line_rows(table[:, lines], lines), limit[lines], lines)
+
+
+@np.errstate(invalid="ignore")
+def _product_bounds(network: Network, domain: Domain) -> dict[str, Inequalities]:
+    """Bounds on c and s: the extremes of |W| cos(angle - direction) over the domain."""
+    graph = network.graph
+    least, most = domain.voltage[:, graph.from_bus] * domain.voltage[:, graph.to_bus]
+    middle, half_width = domain.angle.mean(axis=0), (domain.angle[1] - domain.angle[0]) / 2
+    zero = np.zeros(graph.line_count)
+    cuts = {}
+    for name, direction in (("c_max", 1), ("s_max", 1j), ("c_min", -1), ("s_min", -1j)):
+        away = np.abs(np.angle(direction * np.exp(-1j * middle))) - half_width
+        reach = np.cos(away) * np.where(np.cos(away) > 0, most, least)
+        # Where the range holds the direction itself, the cone already gives the bound.
+        limit = np.where(away > 0, reach, np.inf)
+        cuts[name] = _rows(
+            network, [zero, zero, zero + direction.real, zero + direction.imag], limit
+        )
+    return cuts
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def _lifted_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
+    """Re(W e^(-j middle)) >= cos(half width) |W|, with |W| replaced by linear bounds on it.
+
+    Up to a half width of 90° these are the lifted nonlinear cuts: |W| is at least either of two
+    planes through corners of the voltage box. Beyond, the cosine is negative and those cuts are
+    false, so |W| is bounded from above instead, by the mean of the two |V|².
+    """
+    graph = network.graph
+    near, far = domain.voltage[:, graph.from_bus], domain.voltage[:, graph.to_bus]
+    middle, half_width = domain.angle.mean(axis=0), (domain.angle[1] - domain.angle[0]) / 2
+    cosine, facing = np.cos(half_width), [-np.cos(middle), -np.sin(middle)]
+    cuts = {}
+    for name, corner in (("lifted_low", 0), ("lifted_high", 1)):
+        # The plane through this corner and its two neighbours.
+        on_from, on_to = far[corner] / near.sum(axis=0), near[corner] / far.sum(axis=0)
+        offset = near[corner] * far[corner] - on_from * near[corner] ** 2 - on_to * far[corner] ** 2
+        limit = np.where(cosine >= 0, -cosine * offset, np.inf)
+        cuts[name] = _rows(network, [cosine * on_from, cosine * on_to, *facing], limit)
+    wide = np.where((cosine < 0) & (half_width < np.pi), 0.0, np.inf)
+    return cuts | {"wide_angle": _rows(network, [cosine / 2, cosine / 2, *facing], wide)}
+
+
+def _current_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
+    """|I|² = |S|² / |V|² <= rating² / |V|², which lies below its chord over the voltage range."""
+    branches, cuts = network.branches, {}
+    if network.options.flow_limit != "apparent":
+        return {}
+    y_ff, y_ft, y_tf, y_tt = branches.admittances()
+    for end, (name, bus, current) in enumerate(
+        [
+            ("current_from", branches.from_bus, (y_ff, y_ft)),
+            ("current_to", branches.to_bus, (y_tf, y_tt)),
+        ]
+    ):
+        usable = branches.limited[domain.voltage[0, bus[branches.limited]] > 0]
+        low, high = domain.voltage[:, bus[usable]] ** 2
+        squared_rating, size = branches.rating[usable] ** 2, np.abs(branches.impedance[usable])
+        coefficients = squared_magnitude(*current)[:, usable]
+        coefficients[end] += squared_rating / (low * high)
+        limit = squared_rating * (1 / low + 1 / high)
+        # A cut that the voltage limits imply by a wide margin would only spoil the scaling.
+        binds = limit * size**2 < 16
+        cuts[name] = Inequalities(
+            network.branch_rows((coefficients * size)[:, binds], usable[binds]),
+            (limit * size)[binds],
+            usable[binds],
+        )
+    return cuts
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def _flow_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
+    """The ranges of the series flow P + jQ, and the side of |U|² |I|² = P² + Q² that cones lack.
+
+    P² + Q² is at most the sum C of its two chords, so |I|² <= C / |U|². With C between C0 and C1
+    and u = |U|² between u0 and u1, (C - C0)(1/u0 - 1/u) >= 0 and (C1 - C)(1/u - 1/u1) >= 0 bound
+    C / u by terms in C and in 1/u, and 1/u lies below its own chord.
+    """
+    graph, flow = network.graph, series_flow(network)
+    cuts = {}
+    chord, chord_offset = np.zeros(flow.shape), np.zeros(graph.line_count)
+    extremes = np.zeros((2, graph.line_count))
+    for name, part in (("active", flow.real), ("reactive", flow.imag)):
+        lower, upper = domain.range_of(name)
+        cuts[f"{name}_min"] = _rows(network, -part, -lower)
+        cuts[f"{name}_max"] = _rows(network, part, upper)
+        chord += (lower + upper) * part
+        chord_offset -= lower * upper
+        extremes += np.sort([lower**2, upper**2], axis=0)
+    current = squared_magnitude(graph.admittance / graph.ratio, -graph.admittance)
+    turns = np.abs(graph.ratio) ** 2
+    low, high = domain.voltage[:, graph.from_bus] ** 2 / turns
+    size = 1 / np.abs(graph.admittance)
+    for name, u, extreme in (("loss_low", low, extremes[0]), ("loss_high", high, extremes[1])):
+        coefficients = current - chord / u
+        coefficients[0] += extreme / (low * high * turns)
+        limit = (chord_offset - extreme) / u + extreme * (1 / low + 1 / high)
+        cuts[name] = _rows(network, coefficients * size, limit * size)
+    return cuts

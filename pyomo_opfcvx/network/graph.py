@@ -1,0 +1,111 @@
+"""The graph of buses and lines: islands, bridges and spanning trees."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import networkx as nx
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.errors import OptionError
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Buses, and one line for each connected pair however many branches join it.
+
+    The current in a line's strongest branch is about `admittance * (V_from / ratio - V_to)`.
+    The two only guide scaling and the choice of cuts, so any nonzero values are valid.
+    """
+
+    buses: Sequence[str]
+    from_bus: Array
+    to_bus: Array
+    admittance: Array
+    ratio: Array
+    shifted: Array  # lines whose angle a controllable shifter frees from the bus angles
+
+    @property
+    def bus_count(self) -> int:
+        return len(self.buses)
+
+    @property
+    def line_count(self) -> int:
+        return len(self.from_bus)
+
+    @cached_property
+    def bus_index(self) -> dict[str, int]:
+        return {name: k for k, name in enumerate(self.buses)}
+
+    @cached_property
+    def ends(self) -> list[tuple[int, int]]:
+        return list(zip(self.from_bus.tolist(), self.to_bus.tolist()))
+
+    @cached_property
+    def line_between(self) -> dict[tuple[int, int], int]:
+        """The line that joins two buses, in either order."""
+        lines = {pair: line for line, pair in enumerate(self.ends)}
+        return lines | {(j, i): line for (i, j), line in lines.items()}
+
+    @cached_property
+    def rigid(self) -> nx.Graph:
+        """The lines with no controllable shifter: those whose angles sum to zero on cycles."""
+        graph = nx.Graph()
+        graph.add_nodes_from(range(self.bus_count))
+        graph.add_edges_from(self.ends[line] for line in np.flatnonzero(~self.shifted))
+        return graph
+
+    @cached_property
+    def island(self) -> Array:
+        """The island number of each bus."""
+        shape = (self.bus_count, self.bus_count)
+        adjacency = sp.coo_matrix((np.ones(self.line_count), (self.from_bus, self.to_bus)), shape)
+        return connected_components(adjacency, directed=False)[1]
+
+    @property
+    def island_count(self) -> int:
+        return int(self.island.max()) + 1
+
+    def line_name(self, line: int) -> str:
+        return f"{self.buses[self.from_bus[line]]}-{self.buses[self.to_bus[line]]}"
+
+    def find_line(self, name: str) -> tuple[int, bool]:
+        """The line called "from-to", and whether the name runs in the line's own direction."""
+        # Bus names may hold hyphens themselves.
+        splits = [(name[:k], name[k + 1 :]) for k, letter in enumerate(name) if letter == "-"]
+        pairs = [(self.bus_index.get(a, -1), self.bus_index.get(b, -1)) for a, b in splits]
+        found = [pair for pair in pairs if pair in self.line_between]
+        if len(found) != 1:
+            cause = "could be several lines" if found else "is not a line in service"
+            raise OptionError(f"{name!r} {cause}; name a line by its two buses, as in 25-27")
+        line = self.line_between[found[0]]
+        return line, self.ends[line] == found[0]
+
+    def bridges(self) -> list[int]:
+        return sorted(self.line_between[pair] for pair in nx.bridges(nx.Graph(self.ends)))
+
+    def spanning_tree(self, preference: Array) -> Array:
+        """Mark a spanning forest, taking lines in descending preference."""
+        joined = nx.utils.UnionFind()
+        in_tree = np.zeros(self.line_count, dtype=bool)
+        for line in np.argsort(-preference, kind="stable").tolist():
+            i, j = self.ends[line]
+            if joined[i] != joined[j]:
+                joined.union(i, j)
+                in_tree[line] = True
+        return in_tree
+
+    def with_shifters(self, has_shifter: Array) -> Graph:
+        """Free the shifters' lines, except those needed to keep each island connected.
+
+        Lemma 3: a shifter on a bridge only turns one side of the network, so it can stay at zero.
+        """
+        if not has_shifter.any():
+            return self
+        in_tree = self.spanning_tree(np.where(has_shifter, 0.0, 1.0))
+        return replace(self, shifted=has_shifter & ~in_tree)

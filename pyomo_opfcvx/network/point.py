@@ -1,0 +1,132 @@
+"""AC operating points, and their check against the network data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.network.network import Network
+
+FEASIBILITY_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Voltages, the dispatch vector, and each line's controllable shift; per unit and radians."""
+
+    vm: Array
+    va: Array
+    dispatch: Array
+    shift: Array
+
+    def line_angles(self, network: Network) -> Array:
+        return self.va[network.graph.from_bus] - self.va[network.graph.to_bus] + self.shift
+
+    def products(self, network: Network) -> Array:
+        size = self.vm[network.graph.from_bus] * self.vm[network.graph.to_bus]
+        angle = self.line_angles(network)
+        return np.concatenate([self.vm**2, size * np.cos(angle), size * np.sin(angle)])
+
+    def cost(self, network: Network) -> float:
+        return float(network.dispatch.costs.of(self.dispatch).sum())
+
+
+@dataclass(frozen=True)
+class Violation:
+    amount: float
+    where: str
+
+    @property
+    def is_tolerable(self) -> bool:
+        return self.amount <= FEASIBILITY_TOLERANCE
+
+
+def flat_start(network: Network) -> Point:
+    lower, upper = network.dispatch.box
+    finite = np.isfinite(lower) & np.isfinite(upper)
+    middle = (np.where(finite, lower, 0) + np.where(finite, upper, 0)) / 2
+    return Point(
+        vm=np.clip(1.0, network.v_min, network.v_max),
+        va=network.reference_angles[network.graph.island],
+        dispatch=np.clip(middle, lower, upper),
+        shift=np.zeros(network.graph.line_count),
+    )
+
+
+def branch_state(network: Network, point: Point) -> tuple[Array, Array, Array]:
+    """Power and current at both ends ([end, branch]), and the current in the series impedance.
+
+    This works from Ohm's law, and shares no coefficient with the models that it checks.
+    """
+    branches = network.branches
+    voltage = point.vm * np.exp(1j * point.va)
+    ratio = branches.ratio * np.exp(-1j * branches.direction * point.shift[branches.line])
+    inner, far = voltage[branches.from_bus] / ratio, voltage[branches.to_bus]
+    series = (inner - far) / branches.impedance
+    near_current = series + 0.5j * branches.charging * inner
+    far_current = -series + 0.5j * branches.charging * far
+    power = np.array([inner * near_current.conj(), far * far_current.conj()])
+    return power, np.array([near_current / ratio.conj(), far_current]), series
+
+
+def surplus(network: Network, point: Point) -> Array:
+    """The complex power that arrives at each bus and is not accounted for."""
+    power = branch_state(network, point)[0]
+    left = network.dispatch.injection @ point.dispatch - network.demand
+    left = left - network.shunt.conj() * point.vm**2
+    np.subtract.at(left, network.branches.from_bus, power[0])
+    np.subtract.at(left, network.branches.to_bus, power[1])
+    return left
+
+
+def worst_violation(network: Network, point: Point) -> Violation:
+    """The largest violation of any constraint, in per unit (radians for angles)."""
+    if not all(np.isfinite(v).all() for v in (point.vm, point.va, point.dispatch, point.shift)):
+        return Violation(np.inf, "a value that is not finite")
+    worst = Violation(0.0, "nothing")
+    with np.errstate(over="ignore", invalid="ignore"):
+        for excess, describe in _excesses(network, point):
+            excess = np.where(np.isnan(excess), np.inf, excess)
+            if excess.size and excess.max() > worst.amount:
+                worst = Violation(float(excess.max()), describe(int(excess.argmax())))
+    return worst
+
+
+def _excesses(network: Network, point: Point) -> Iterator[tuple[Array, Callable[[int], str]]]:
+    graph, branches, dispatch = network.graph, network.branches, network.dispatch
+    left = surplus(network, point)
+    yield np.abs(left.real), lambda k: f"active power balance at bus {graph.buses[k]}"
+    yield np.abs(left.imag), lambda k: f"reactive power balance at bus {graph.buses[k]}"
+    yield (
+        np.maximum(network.v_min - point.vm, point.vm - network.v_max),
+        lambda k: f"voltage limit at bus {graph.buses[k]}",
+    )
+    yield (
+        np.maximum(dispatch.lower - point.dispatch, point.dispatch - dispatch.upper),
+        lambda k: "limit on {}[{}]".format(*dispatch.labels[k]),
+    )
+    beyond = dispatch.capability @ point.dispatch - dispatch.capability_limit
+    yield (
+        np.where(dispatch.capability_is_equality, np.abs(beyond), beyond),
+        lambda k: "capability of generator {} ({})".format(*dispatch.capability_names[k]),
+    )
+    power, current, series = branch_state(network, point)
+    loading = {
+        "apparent": np.abs(power).max(axis=0),
+        "active": power.real.max(axis=0),
+        "current": np.abs(current).max(axis=0),
+        "voltage-difference": np.abs(series),
+    }[network.options.flow_limit]
+    yield loading - branches.rating, lambda k: f"flow limit of branch {branches.names[k]}"
+    angle = branches.direction * point.line_angles(network)[branches.line]
+    yield (
+        np.maximum(branches.angle_min - angle, angle - branches.angle_max),
+        lambda k: f"angle limit of branch {branches.names[k]}",
+    )
+    yield (
+        np.where(graph.shifted, 0.0, np.abs(point.shift)),
+        lambda k: f"a phase shift on line {graph.line_name(k)}, which has no shifter",
+    )

@@ -1,0 +1,1 @@
+"""Pyomo models to Clarabel, MOSEK and IPOPT. Knows nothing of power systems."""

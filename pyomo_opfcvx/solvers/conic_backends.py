@@ -1,0 +1,28 @@
+"""Choose a conic solver, and run it with a well-scaled objective."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from importlib import import_module
+from types import ModuleType
+
+from pyomo_opfcvx.errors import OptionError
+from pyomo_opfcvx.solvers.conic import ConicProblem, ConicSettings, ConicSolution
+
+CONIC_SOLVERS = ("clarabel", "mosek")
+
+
+def backend(name: str) -> ModuleType:
+    """The module with this solver's `solve`, `version` and `require`."""
+    if name not in CONIC_SOLVERS:
+        raise OptionError(f"conic_solver is {name!r}; it must be one of {', '.join(CONIC_SOLVERS)}")
+    return import_module(f"pyomo_opfcvx.solvers.{name}")
+
+
+def solve_scaled(
+    name: str, problem: ConicProblem, settings: ConicSettings, unit: float
+) -> ConicSolution:
+    """Solve with the objective counted in `unit`, which should be the size of a typical multiplier."""
+    scaled = replace(settings, target=settings.target / unit)
+    solution = backend(name).solve(problem.scaled(1 / unit), scaled)
+    return replace(solution, z=solution.z * unit)

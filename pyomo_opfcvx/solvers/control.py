@@ -1,0 +1,101 @@
+"""Time limits, Ctrl-C and progress, shared by every solver and by the driver."""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from enum import Enum
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+
+class Stop(Enum):
+    """Why a solver says that it stopped. What it found is checked separately."""
+
+    CONVERGED = "converged"
+    NEARLY_CONVERGED = "nearly converged"
+    INFEASIBLE = "found no feasible point"
+    UNBOUNDED = "found the objective unbounded"
+    ITERATION_LIMIT = "reached its iteration limit"
+    TIME_LIMIT = "reached the time limit"
+    INTERRUPTED = "was interrupted"
+    TARGET_REACHED = "reached its target"
+    FAILED = "failed numerically"
+
+
+class Budget:
+    """A deadline, a flag for Ctrl-C, and somewhere to report progress."""
+
+    def __init__(
+        self, seconds: float | None = None, on_iteration: Callable[[int], None] | None = None
+    ) -> None:
+        self.started = time.perf_counter()
+        self.deadline = self.started + (math.inf if seconds is None else seconds)
+        self.on_iteration = on_iteration
+        self._interrupt = threading.Event()
+
+    def share(self, seconds: float) -> Budget:
+        """A budget for one step, which ends no later than this one and hears the same Ctrl-C."""
+        part = Budget(min(seconds, self.remaining), self.on_iteration)
+        part._interrupt = self._interrupt
+        return part
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+    @property
+    def remaining(self) -> float:
+        return max(self.deadline - time.perf_counter(), 0.0)
+
+    @property
+    def interrupted(self) -> bool:
+        return self._interrupt.is_set()
+
+    @property
+    def stop(self) -> Stop | None:
+        if self.interrupted:
+            return Stop.INTERRUPTED
+        return None if self.remaining else Stop.TIME_LIMIT
+
+    def tick(self, iteration: int) -> Stop | None:
+        if self.on_iteration is not None:
+            self.on_iteration(iteration)
+        return self.stop
+
+    @contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """Turn the first Ctrl-C into a flag, so that solvers stop cleanly. A second one raises."""
+
+        def note(*_: Any) -> None:
+            if self.interrupted:
+                raise KeyboardInterrupt
+            self._interrupt.set()
+
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+        signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def one_blas_thread() -> Any:
+    """A context for work on many small matrices, where BLAS threads only get in each other's way."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (loads the BLAS that Clarabel borrows)
+
+    return ThreadpoolController()
