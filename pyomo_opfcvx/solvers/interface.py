@@ -146,7 +146,8 @@ def _attach(results: SolverResults, model: Block, outcome: Outcome) -> None:
         entry(variable)["Value"] = value
     for name, entries in outcome.suffixes.items():
         for component, value in entries if importing(model, name) is not None else ():
-            entry(component)[name.capitalize() if name == "dual" else name] = value
+            if isinstance(value, float):  # Pyomo's results cannot hold a PSD dual
+                entry(component)["Dual" if name == "dual" else name] = value
     solution._cuid = False
     results.solution.insert(solution)
     results._smap = symbols
