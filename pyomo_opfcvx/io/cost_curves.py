@@ -1,7 +1,7 @@
 """Checks that a cost curve is well formed and convex."""
 
 import math
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def check_cost_curve(curve: object, key: str, lower: float, upper: float) -> Non
     if is_word(kind, "polynomial"):
         _check_polynomial(values, key, lower, upper)
     elif is_word(kind, "piecewise"):
-        _check_piecewise(values, key)
+        _check_piecewise(values, key, is_fixed=lower == upper)
     else:
         raise Fault(f"has a {key} of type {show(kind)}; use 'polynomial' or 'piecewise'")
 
@@ -81,15 +81,17 @@ def _is_convex(coefficients: np.ndarray, lower: float, upper: float) -> bool:
         return bool(np.all(np.polyval(curvature, points) + roundoff >= 0))
 
 
-def _check_piecewise(values: object, key: str) -> None:
+def _check_piecewise(values: object, key: str, is_fixed: bool) -> None:
     if not isinstance(values, (list, tuple)) or not all(
         isinstance(point, (list, tuple)) and len(point) == 2 for point in values
     ):
         raise Fault(f"has a piecewise {key} whose values are not a list of (power, cost) pairs")
-    if len(values) < 2:
-        raise Fault(f"has a piecewise {key} with fewer than two points")
     label = f"{key} point"
     points = [(as_finite(power, label), as_finite(cost, label)) for power, cost in values]
+    # Unit-commitment data repeats points, and gives a unit of fixed output only one.
+    points = [point for point, _ in groupby(points)]
+    if len(points) < (1 if is_fixed else 2):
+        raise Fault(f"has a piecewise {key} with fewer than two points")
     for (before, _), (after, _) in pairwise(points):
         if after <= before:
             raise Fault(

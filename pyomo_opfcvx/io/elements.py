@@ -24,7 +24,7 @@ _CAPABILITY_LIMITS = ("qc1_min", "qc1_max", "qc2_min", "qc2_max")
 class Context:
     """What the check of one element needs to know of the rest."""
 
-    bus_in_service: dict[str, bool]
+    buses: dict[str, Element]
     bus_table: str
     from_matpower: bool
 
@@ -98,20 +98,23 @@ def check_branch(branch: Element, context: Context) -> None:
         if finite(branch, "transformer_tap_ratio") <= 0:
             raise Fault("has a transformer_tap_ratio that is not positive")
         finite(branch, "transformer_phase_shift", 0.0)
-    elif ("transformer_tap_ratio" in branch or "transformer_phase_shift" in branch) and (
-        limit(branch, "transformer_tap_ratio", 1.0) not in (0, 1)
-        or limit(branch, "transformer_phase_shift", 0.0) != 0
-    ):
-        raise Fault("has a tap ratio or a phase shift, but its branch_type is not 'transformer'")
+    elif "transformer_tap_ratio" in branch or "transformer_phase_shift" in branch:
+        ratio = limit(branch, "transformer_tap_ratio", 1.0)
+        has_no_tap = ratio == 1 or (ratio == 0 and "branch_type" in branch)
+        if not has_no_tap or limit(branch, "transformer_phase_shift", 0.0):
+            raise Fault("has a tap ratio or a shift, but its branch_type is not 'transformer'")
 
 
 def check_dc_branch(line: Element, context: Context) -> None:
     _check_link(line, context)
-    p_min, p_max = interval(line, "p_min", "p_max")
-    interval(line, "qf_min", "qf_max")
-    interval(line, "qt_min", "qt_max")
-    if limit(line, "rating_long_term", math.inf) < 0:
+    rating = limit(line, "rating_long_term", math.inf)
+    if rating < 0:
         raise Fault("has a negative rating_long_term")
+    p_min, p_max = interval(line, "p_min", "p_max", rating)
+    if max(-p_min, p_max) > rating:
+        raise Fault("has a p_min or p_max beyond its rating_long_term; remove one of them")
+    interval(line, "qf_min", "qf_max", 0.0)
+    interval(line, "qt_min", "qt_max", 0.0)
     finite(line, "loss_constant", 0.0)
     if finite(line, "loss_factor", 0.0) >= 1:
         raise Fault("has a loss_factor of 1 or more; it is a fraction of the power sent")
@@ -148,11 +151,8 @@ def _check_terminal(element: Element, key: str, verb: str, context: Context) -> 
         if bus is None:
             raise Fault(f"has no {key}")
         raise Fault(f"has {key} = {show(bus)}, but a bus is named by a string")
-    in_service = context.bus_in_service.get(bus)
-    if in_service is None:
+    if bus not in context.buses:
         raise Fault(f"{verb} bus {bus}, which is not in {context.bus_table}")
-    if not in_service:
-        raise Fault(f"is in service, but {verb} bus {bus}, which is not")
 
 
 def _check_link(link: Element, context: Context) -> None:

@@ -78,10 +78,12 @@ def limit(element: Element, key: str, default: float) -> float:
     return default if value is None else as_number(value, key)
 
 
-def interval(element: Element, lower_key: str, upper_key: str) -> tuple[float, float]:
-    """Return a pair of optional limits that some finite value satisfies."""
-    lower = limit(element, lower_key, -math.inf)
-    upper = limit(element, upper_key, math.inf)
+def interval(
+    element: Element, lower_key: str, upper_key: str, default: float = math.inf
+) -> tuple[float, float]:
+    """Return a pair of optional limits, ±`default` if absent, that a finite value satisfies."""
+    lower = limit(element, lower_key, -default)
+    upper = limit(element, upper_key, default)
     if lower > upper:
         raise Fault(f"has crossed limits: {lower_key} {lower:.12g} > {upper_key} {upper:.12g}")
     if lower == upper and math.isinf(lower):

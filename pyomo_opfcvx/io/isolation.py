@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pyomo_opfcvx.io.fields import is_word
+from pyomo_opfcvx.io.fields import Element, is_word
 
 _ATTACHED = ("load", "shunt", "generator", "branch", "dc_branch")
 _TERMINALS = ("bus", "from_bus", "to_bus")
@@ -20,7 +20,13 @@ def switch_off_isolated(elements: dict[str, Any]) -> None:
         elements["bus"][name]["in_service"] = False
     for kind in _ATTACHED:
         for element in elements.get(kind, {}).values():
-            for key in _TERMINALS:
-                bus = element.get(key)
-                if isinstance(bus, str) and bus in isolated:
-                    element["in_service"] = False
+            if is_attached(element, isolated):
+                element["in_service"] = False
+
+
+def is_attached(element: Element, buses: set[str]) -> bool:
+    for key in _TERMINALS:
+        bus = element.get(key)
+        if isinstance(bus, str) and bus in buses:
+            return True
+    return False

@@ -7,6 +7,7 @@ from egret.data.model_data import ModelData
 from pyomo_opfcvx.errors import CaseError
 from pyomo_opfcvx.io.elements import CHECKS, Context, check_region
 from pyomo_opfcvx.io.fields import Fault, finite, flag, show
+from pyomo_opfcvx.io.isolation import is_attached
 
 
 class Locator:
@@ -44,15 +45,19 @@ def locator_for(case: object) -> Locator:
 def check_case(case: dict[str, Any], locator: Locator) -> None:
     check_layout(case, locator)
     system, elements = case["system"], case["elements"]
-    context = Context({}, locator.bus_table, from_matpower="mpc_version" in system)
+    context = Context(elements["bus"], locator.bus_table, from_matpower="mpc_version" in system)
+    dead_buses = set()
     kind, name = "bus", ""
     try:
         for name, bus in elements["bus"].items():
-            context.bus_in_service[name] = flag(bus, "in_service", True)
+            if "in_service" in bus and not flag(bus, "in_service", True):
+                dead_buses.add(name)
         for kind, group in elements.items():
             check = CHECKS.get(kind)
             for name, element in group.items():  # noqa: B007 (the handler below names it)
                 if element.get("in_service") is not True and not flag(element, "in_service", True):
+                    continue
+                if dead_buses and is_attached(element, dead_buses):
                     continue
                 if check is None:
                     raise Fault(
@@ -60,15 +65,24 @@ def check_case(case: dict[str, Any], locator: Locator) -> None:
                         "remove it, or set in_service to False"
                     )
                 check(element, context)
-        kind, name = "system", ""
+    except Fault as fault:
+        raise locator.error(str(fault), kind, name) from None
+    check_system(case, locator)
+
+
+def check_system(case: dict[str, Any], locator: Locator) -> None:
+    """Check what concerns the case as a whole, once its elements are known to be sound."""
+    system, buses = case["system"], case["elements"]["bus"]
+    if not any(bus.get("in_service", True) for bus in buses.values()):
+        raise locator.error("no bus is in service")
+    context = Context(buses, locator.bus_table, from_matpower="mpc_version" in system)
+    try:
         if finite(system, "baseMVA") <= 0:
             raise Fault("has a baseMVA that is not positive")
         check_region(system, context)
         _check_reference(system, context)
     except Fault as fault:
-        raise locator.error(str(fault), kind, name) from None
-    if not any(context.bus_in_service.values()):
-        raise locator.error("no bus is in service")
+        raise locator.error(str(fault), "system") from None
 
 
 def check_layout(case: object, locator: Locator) -> None:
@@ -91,7 +105,7 @@ def check_layout(case: object, locator: Locator) -> None:
 
 def _check_reference(system: dict[str, Any], context: Context) -> None:
     bus = system.get("reference_bus")
-    if bus is not None and not (isinstance(bus, str) and bus in context.bus_in_service):
+    if bus is not None and not (isinstance(bus, str) and bus in context.buses):
         raise Fault(f"has reference_bus {show(bus)}, which is not in {context.bus_table}")
     if system.get("reference_bus_angle") is not None:
         finite(system, "reference_bus_angle")

@@ -130,6 +130,9 @@ class _Interpreter(Evaluator):
                 self._store(target, value, deletes, statement.line)
 
     def _store(self, target: syntax.Reference, value: Value, deletes: bool, line: int) -> None:
+        if target.name in ("Inf", "inf"):
+            # Plain rows were read before any statement ran, with its usual meaning.
+            raise MatlabError(f"{target.name} cannot be used as a variable")
         *fields, last = target.name, *target.accessors
         if isinstance(last, str):
             fields.append(last)

@@ -28,6 +28,7 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE | re.ASCII,
 )
+_BLANK_LINES = re.compile(r"(?:[%#][^\n]*+\n|[ \t\n]*\n|[ \t]++(?=[%#]))*+")
 _STRINGS = {quote: re.compile(rf"((?:[^{quote}\n]++|{quote * 2})*+){quote}") for quote in "'\""}
 _BLOCK_COMMENT_MARK = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
 _OCTAVE_SPELLINGS = {"!": "~", "!=": "~="}
@@ -144,7 +145,7 @@ class _Lexer:
             kind, value = "text", self._scan_string(value)
         elif value == "\n":
             self._emit(";" if in_table else "\n")
-            self.line += 1
+            self._skip_blank_lines()
             return
         elif kind == "symbol":
             kind = _OCTAVE_SPELLINGS.get(value, value)
@@ -153,6 +154,13 @@ class _Lexer:
             self._emit(",")
         self._emit(kind, value)
         self._track_brackets(kind)
+
+    def _skip_blank_lines(self) -> None:
+        """Pass a line end and the comment lines after it, of which a file may have thousands."""
+        match = _BLANK_LINES.match(self.text, self.position)
+        assert match is not None
+        self.line += 1 + self.text.count("\n", self.position, match.end())
+        self.position = match.end()
 
     def _is_sign(self, kind: str) -> bool:
         """Tell `[1 -2]`, which has two entries, from `[1 - 2]`, which has one."""

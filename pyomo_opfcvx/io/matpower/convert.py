@@ -8,19 +8,22 @@ import numpy as np
 from pyomo_opfcvx.io.fields import Element
 from pyomo_opfcvx.io.isolation import switch_off_isolated
 from pyomo_opfcvx.io.matpower.costs import add_dc_line_costs, add_generator_costs
-from pyomo_opfcvx.io.matpower.struct import CaseStruct
+from pyomo_opfcvx.io.matpower.screening import is_plainly_valid
+from pyomo_opfcvx.io.matpower.struct import BusNames, CaseStruct
 from pyomo_opfcvx.io.matpower.versions import version_2_tables
-from pyomo_opfcvx.io.validation import check_case
+from pyomo_opfcvx.io.validation import check_case, check_system
 
 Group = dict[str, Element]
 
-_BUS_TYPES = {1: "PQ", 2: "PV", 3: "ref", 4: "isolated"}
+_ISOLATED = 4
+_BUS_TYPES = {1: "PQ", 2: "PV", 3: "ref", _ISOLATED: "isolated"}
 # Columns 11 to 21 of mpc.gen.
 _OPTIONAL_GENERATOR_FIELDS = (
     *("pc1", "pc2", "qc1_min", "qc1_max", "qc2_min", "qc2_max"),
     *("ramp_agc", "ramp_10", "ramp_30", "ramp_q", "power_factor"),
 )
-_LARGEST_EXACT_INTEGER = 2.0**53
+# Floating point may merge two bus numbers that are longer.
+_EXACT_DIGITS = 15
 
 
 def to_egret(case: CaseStruct) -> dict[str, Any]:
@@ -28,7 +31,8 @@ def to_egret(case: CaseStruct) -> dict[str, Any]:
     case.refuse_unmodelled()
     # Egret's reader keeps the quotes.
     system: dict[str, Any] = {"mpc_version": "'2'", "baseMVA": case.base_mva()}
-    buses, loads, shunts = _buses(case)
+    bus_table = case.table("bus", required=True)
+    buses, loads, shunts = _buses(case, bus_table)
     generator_table, branch_table = version_2_tables(case)
     groups = {
         "bus": buses,
@@ -38,7 +42,8 @@ def to_egret(case: CaseStruct) -> dict[str, Any]:
         "branch": _branches(case, branch_table),
         "dc_branch": _dc_branches(case),
     }
-    switch_off_isolated(groups)
+    if _ISOLATED in bus_table[:, 1]:
+        switch_off_isolated(groups)
     system.update(_reference(buses, groups["generator"]))
     elements = {
         kind: group
@@ -46,29 +51,35 @@ def to_egret(case: CaseStruct) -> dict[str, Any]:
         if group or kind in ("bus", "load", "generator", "branch")
     }
     data = {"elements": elements, "system": system}
-    check_case(data, case)
+    if (
+        buses
+        and not groups["dc_branch"]
+        and is_plainly_valid(bus_table, generator_table, branch_table)
+    ):
+        check_system(data, case)
+    else:
+        check_case(data, case)
     # Costs have lines of their own, so they are checked as they are added.
     add_generator_costs(case, groups["generator"])
     add_dc_line_costs(case, groups["dc_branch"])
     return data
 
 
-def _rows(table: np.ndarray, *bus_columns: int) -> Iterator[tuple[Any, ...]]:
+def _rows(table: np.ndarray, names: BusNames, *bus_columns: int) -> Iterator[tuple[Any, ...]]:
     """Yield rows of Python floats, with bus numbers turned into names."""
     columns = table.T.tolist()
     for column in bus_columns:
-        columns[column] = [str(int(n)) if n.is_integer() else str(n) for n in columns[column]]
+        columns[column] = map(names.__getitem__, columns[column])
     return zip(*columns)
 
 
-def _buses(case: CaseStruct) -> tuple[Group, Group, Group]:
-    table = case.table("bus", required=True)
+def _buses(case: CaseStruct, table: np.ndarray) -> tuple[Group, Group, Group]:
     buses: Group = {}
     loads: Group = {}
     shunts: Group = {}
-    for row, values in enumerate(_rows(table[:, :13], 0)):
+    for row, values in enumerate(_rows(table[:, :13], case.names, 0)):
         name, kind, pd, qd, gs, bs, area, vm, va, base_kv, zone, v_max, v_min = values
-        if not name.isdigit() or float(name) >= _LARGEST_EXACT_INTEGER:
+        if not name.isdigit() or len(name) > _EXACT_DIGITS:
             raise case.field_error("bus", f"{float(name):g} is not a valid bus number", row)
         if name in buses:
             first = case.bus_rows[name] + 1
@@ -93,7 +104,7 @@ def _buses(case: CaseStruct) -> tuple[Group, Group, Group]:
             loads[f"load_{name}"] = {"in_service": True, "p_load": pd, "q_load": qd, "bus": name}
         if gs or bs:
             shunts[f"shunt_{name}"] = {"shunt_type": "fixed", "bs": bs, "gs": gs, "bus": name}
-    for bus, label in zip(buses.values(), case.bus_names(len(buses))):
+    for bus, label in zip(buses.values(), case.bus_labels(len(buses))):
         bus["name"] = label
     return buses, loads, shunts
 
@@ -104,7 +115,7 @@ def _generators(case: CaseStruct, table: np.ndarray) -> Group:
             "gen", f"mpc.gen has {table.shape[1]} columns, which is part of a capability curve"
         )
     generators: Group = {}
-    for row, values in enumerate(_rows(table[:, :21], 0)):
+    for row, values in enumerate(_rows(table[:, :21], case.names, 0)):
         name = str(row + 1)
         bus, pg, qg, q_max, q_min, vg, mbase, status, p_max, p_min = values[:10]
         if status != status:
@@ -133,7 +144,7 @@ def _branches(case: CaseStruct, table: np.ndarray) -> Group:
     if table.shape[1] == 11:
         table = np.hstack([table, np.zeros((len(table), 2))])
     branches: Group = {}
-    for row, values in enumerate(_rows(table[:, :13], 0, 1), 1):
+    for row, values in enumerate(_rows(table[:, :13], case.names, 0, 1), 1):
         start, end, r, x, b, rate_a, rate_b, rate_c, tap, shift, status, lower, upper = values
         if status != 1 and status != 0:
             # MATPOWER would multiply the admittance by it.
@@ -163,14 +174,14 @@ def _branches(case: CaseStruct, table: np.ndarray) -> Group:
             branch["transformer_tap_ratio"] = tap or 1.0
             branch["transformer_phase_shift"] = shift
     if table.shape[1] >= 17:
-        for branch, flows in zip(branches.values(), _rows(table[:, 13:17])):
+        for branch, flows in zip(branches.values(), table[:, 13:17].tolist()):
             branch.update(zip(("pf", "qf", "pt", "qt"), flows))
     return branches
 
 
 def _dc_branches(case: CaseStruct) -> Group:
     lines: Group = {}
-    for row, values in enumerate(_rows(case.table("dcline")[:, :17], 0, 1), 1):
+    for row, values in enumerate(_rows(case.table("dcline")[:, :17], case.names, 0, 1), 1):
         start, end, status, pf, _, qf, qt, _, _, p_min, p_max = values[:11]
         qf_min, qf_max, qt_min, qt_max, loss_constant, loss_factor = values[11:]
         if status != status:

@@ -134,9 +134,9 @@ class _Decoder:
             text = bytes(part[1]).decode(errors="replace")
         else:
             text = self._numbers(part).astype("<u4").tobytes().decode("utf-32-le", "replace")
-        if rows > len(text):
-            raise ValueError("too little text")
-        return text if rows == 1 else [text[row::rows].rstrip() for row in range(rows)]
+        if rows == 1 or rows > len(text):
+            return text
+        return [text[row::rows].rstrip() for row in range(rows)]
 
     def _fields(self, parts: Iterator[Part], depth: int) -> dict[str, Any]:
         width = int(self._numbers(next(parts))[0])

@@ -40,6 +40,14 @@ _UNMODELLED = {
 _ANY_UNMODELLED = re.compile("|".join(_UNMODELLED.values()))
 
 
+class BusNames(dict[float, str]):
+    """Bus numbers to the names that Egret gives them, each spelled once."""
+
+    def __missing__(self, number: float) -> str:
+        self[number] = name = str(int(number) if number.is_integer() else number)
+        return name
+
+
 class CaseStruct(Locator):
     """A case as MATPOWER holds it, which also knows where each element was written."""
 
@@ -51,6 +59,7 @@ class CaseStruct(Locator):
         super().__init__(source)
         self.fields = fields
         self.find_line = find_line
+        self.names = BusNames()
         self.bus_rows: dict[str, int] = {}
 
     def place(self, kind: str, name: str) -> str:
@@ -107,8 +116,8 @@ class CaseStruct(Locator):
                     return version
         raise self.field_error("version", f"mpc.version is {show(written)}, not '1' or '2'")
 
-    def bus_names(self, count: int) -> list[str]:
-        """Return the names, or none if they do not match the buses: they change no result."""
+    def bus_labels(self, count: int) -> list[str]:
+        """Return mpc.bus_name, or nothing if it does not match the buses: it changes no result."""
         names = self.fields.get("bus_name")
         if isinstance(names, np.ndarray):
             names = names.ravel().tolist()
