@@ -16,6 +16,8 @@ _HOMES = {
     "PSDConstraint": "algebra.psd",
     "read_case": "io",
     "OPFBlock": "model.block",
+    **dict.fromkeys(["certify", "bound", "compare"], "certification.driver"),
+    "verify": "certification.verification",
     **dict.fromkeys(["AC", "ROPF1", "ROPF2", "ROPF3", "Chordal"], "model.formulations"),
 }
 

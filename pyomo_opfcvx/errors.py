@@ -17,5 +17,9 @@ class ModelError(OpfcvxError, ValueError):
     """A Pyomo model with a component that a solver or a relaxation cannot take."""
 
 
+class CertificateError(OpfcvxError, ValueError):
+    """A file that is not a certificate that this release can read."""
+
+
 class SolverUnavailableError(OpfcvxError, RuntimeError):
     """A solver that is not installed or not licensed."""

@@ -91,8 +91,8 @@ def add_branch_flows(block: Block, network: Network) -> None:
 def add_flow_limits(block: Block, network: Network) -> None:
     """pf² + qf² <= rating² at both ends, or the linear limit that the options choose."""
     branches = network.branches
-    for end, limits in linear_flow_limits(network).items():
-        add_inequalities(block, f"flow_limit_{end}", branches.names, limits, block, network)
+    for name, limits in linear_flow_limits(network).items():
+        add_inequalities(block, name, branches.names, limits, block, network)
     if network.options.flow_limit == "apparent":
         names = [branches.names[k] for k in branches.limited]
         for end, p, q in (("from", block.pf, block.qf), ("to", block.pt, block.qt)):

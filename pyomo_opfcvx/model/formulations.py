@@ -16,7 +16,7 @@ from pyomo_opfcvx.model.equations import add_inequalities, line_keys, product_va
 from pyomo_opfcvx.model.expressions import add_constraints, add_variables
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.cliques import chordal_cliques
-from pyomo_opfcvx.network.cuts import limit_cuts
+from pyomo_opfcvx.network.cuts import Domain, cuts
 from pyomo_opfcvx.network.cycles import named_cycle_basis, short_cycle_basis, triangles
 from pyomo_opfcvx.network.graph import Graph
 from pyomo_opfcvx.network.limits import angle_sectors
@@ -91,7 +91,7 @@ class Relaxation(Formulation):
         keys = line_keys(network)
         for name, rows in angle_sectors(network, *network.angle_limits).items():
             add_inequalities(coupling, name, keys, rows, block, network)
-        for name, rows in (limit_cuts(network) if self.cuts else {}).items():
+        for name, rows in (cuts(network, Domain.of(network)) if self.cuts else {}).items():
             owners = network.branches.names if name.startswith("current") else keys
             add_inequalities(coupling, name, owners, rows, block, network)
 

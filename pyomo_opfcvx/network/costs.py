@@ -94,6 +94,14 @@ class Costs:
             size[k] += np.abs(curve.y).max() + curve.steepest * abs(x[k])
         return size
 
+    def unit(self, lower: Array, upper: Array) -> float:
+        """The smallest cost of one per unit of anything that has a cost; one if nothing has."""
+        sizes = np.abs(self.polynomials[1:]).sum(axis=0)
+        for k, curve in self.minorants.items():
+            sizes[k] = curve.steepest if curve.slopes.any() else 0.0
+        sizes = sizes[(sizes > 0) & (lower < upper)]
+        return float(sizes.min()) if len(sizes) else 1.0
+
     def slope_range(self) -> tuple[Array, Array]:
         """The least and greatest marginal cost of each variable, were it unlimited."""
         curved = self.polynomials[2:].any(axis=0)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_opfcvx.arrays import Array
-from pyomo_opfcvx.network.limits import Inequalities, angle_sectors, squared_magnitude
+from pyomo_opfcvx.network.limits import Inequalities, squared_magnitude
 from pyomo_opfcvx.network.network import Network
 
 QUANTITIES = ("voltage", "angle", "active", "reactive")
@@ -41,7 +41,7 @@ class Domain:
         return Domain(*(self.range_of(quantity).copy() for quantity in QUANTITIES))
 
     def range_of(self, quantity: str) -> Array:
-        return getattr(self, quantity)
+        return vars(self)[quantity]
 
     @property
     def is_empty(self) -> bool:
@@ -54,20 +54,10 @@ def series_flow(network: Network) -> Array:
     return np.array([y / np.abs(ratio) ** 2, 0 * y, -y / ratio, -1j * y / ratio])
 
 
-def limit_cuts(network: Network) -> dict[str, Inequalities]:
-    """The cuts that follow from the network's own limits."""
-    domain = Domain.of(network)
+def cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
+    """The cuts for a domain, by family. They go with its voltage ranges and angle sectors."""
     return (
         _product_bounds(network, domain)
-        | _lifted_cuts(network, domain)
-        | _current_cuts(network, domain)
-    )
-
-
-def domain_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
-    """The cuts that describe a narrowed domain, besides its voltage ranges."""
-    return (
-        angle_sectors(network, *domain.angle)
         | _lifted_cuts(network, domain)
         | _current_cuts(network, domain)
         | _flow_cuts(network, domain)
@@ -88,16 +78,16 @@ def _product_bounds(network: Network, domain: Domain) -> dict[str, Inequalities]
     least, most = domain.voltage[:, graph.from_bus] * domain.voltage[:, graph.to_bus]
     middle, half_width = domain.angle.mean(axis=0), (domain.angle[1] - domain.angle[0]) / 2
     zero = np.zeros(graph.line_count)
-    cuts = {}
+    found = {}
     for name, direction in (("c_max", 1), ("s_max", 1j), ("c_min", -1), ("s_min", -1j)):
         away = np.abs(np.angle(direction * np.exp(-1j * middle))) - half_width
         reach = np.cos(away) * np.where(np.cos(away) > 0, most, least)
         # Where the range holds the direction itself, the cone already gives the bound.
         limit = np.where(away > 0, reach, np.inf)
-        cuts[name] = _rows(
+        found[name] = _rows(
             network, [zero, zero, zero + direction.real, zero + direction.imag], limit
         )
-    return cuts
+    return found
 
 
 @np.errstate(invalid="ignore", divide="ignore")
@@ -112,20 +102,20 @@ def _lifted_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
     near, far = domain.voltage[:, graph.from_bus], domain.voltage[:, graph.to_bus]
     middle, half_width = domain.angle.mean(axis=0), (domain.angle[1] - domain.angle[0]) / 2
     cosine, facing = np.cos(half_width), [-np.cos(middle), -np.sin(middle)]
-    cuts = {}
+    found = {}
     for name, corner in (("lifted_low", 0), ("lifted_high", 1)):
         # The plane through this corner and its two neighbours.
         on_from, on_to = far[corner] / near.sum(axis=0), near[corner] / far.sum(axis=0)
         offset = near[corner] * far[corner] - on_from * near[corner] ** 2 - on_to * far[corner] ** 2
         limit = np.where(cosine >= 0, -cosine * offset, np.inf)
-        cuts[name] = _rows(network, [cosine * on_from, cosine * on_to, *facing], limit)
+        found[name] = _rows(network, [cosine * on_from, cosine * on_to, *facing], limit)
     wide = np.where((cosine < 0) & (half_width < np.pi), 0.0, np.inf)
-    return cuts | {"wide_angle": _rows(network, [cosine / 2, cosine / 2, *facing], wide)}
+    return found | {"wide_angle": _rows(network, [cosine / 2, cosine / 2, *facing], wide)}
 
 
 def _current_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
     """|I|² = |S|² / |V|² <= rating² / |V|², which lies below its chord over the voltage range."""
-    branches, cuts = network.branches, {}
+    branches, found = network.branches, {}
     if network.options.flow_limit != "apparent":
         return {}
     y_ff, y_ft, y_tf, y_tt = branches.admittances()
@@ -143,12 +133,12 @@ def _current_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
         limit = squared_rating * (1 / low + 1 / high)
         # A cut that the voltage limits imply by a wide margin would only spoil the scaling.
         binds = limit * size**2 < 16
-        cuts[name] = Inequalities(
+        found[name] = Inequalities(
             network.branch_rows((coefficients * size)[:, binds], usable[binds]),
             (limit * size)[binds],
             usable[binds],
         )
-    return cuts
+    return found
 
 
 @np.errstate(invalid="ignore", divide="ignore")
@@ -160,13 +150,13 @@ def _flow_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
     C / u by terms in C and in 1/u, and 1/u lies below its own chord.
     """
     graph, flow = network.graph, series_flow(network)
-    cuts = {}
+    found = {}
     chord, chord_offset = np.zeros(flow.shape), np.zeros(graph.line_count)
     extremes = np.zeros((2, graph.line_count))
     for name, part in (("active", flow.real), ("reactive", flow.imag)):
         lower, upper = domain.range_of(name)
-        cuts[f"{name}_min"] = _rows(network, -part, -lower)
-        cuts[f"{name}_max"] = _rows(network, part, upper)
+        found[f"{name}_min"] = _rows(network, -part, -lower)
+        found[f"{name}_max"] = _rows(network, part, upper)
         chord += (lower + upper) * part
         chord_offset -= lower * upper
         extremes += np.sort([lower**2, upper**2], axis=0)
@@ -178,5 +168,5 @@ def _flow_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
         coefficients = current - chord / u
         coefficients[0] += extreme / (low * high * turns)
         limit = (chord_offset - extreme) / u + extreme * (1 / low + 1 / high)
-        cuts[name] = _rows(network, coefficients * size, limit * size)
-    return cuts
+        found[name] = _rows(network, coefficients * size, limit * size)
+    return found

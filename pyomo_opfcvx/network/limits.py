@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from pyomo_opfcvx.arrays import Array, Sparse
 from pyomo_opfcvx.network.network import Network
@@ -19,19 +17,6 @@ class Inequalities:
     matrix: Sparse
     limit: Array
     owners: Array
-
-    def __len__(self) -> int:
-        return len(self.limit)
-
-
-def stack(network: Network, families: Iterable[Inequalities]) -> Inequalities:
-    empty = sp.csr_array((0, network.product_count))
-    parts = [Inequalities(empty, np.zeros(0), np.zeros(0, dtype=int)), *families]
-    return Inequalities(
-        sp.vstack([part.matrix for part in parts], format="csr"),
-        np.concatenate([part.limit for part in parts]),
-        np.concatenate([part.owners for part in parts]),
-    )
 
 
 def sector_sides(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
@@ -74,12 +59,12 @@ def linear_flow_limits(network: Network) -> dict[str, Inequalities]:
     if kind == "active":
         return {
             name: Inequalities(network.flows[limited + offset].real, rating, limited)
-            for name, offset in (("from", 0), ("to", len(branches.names)))
+            for name, offset in (("flow_limit_from", 0), ("flow_limit_to", len(branches.names)))
         }
     y_ff, y_ft, y_tf, y_tt = (y[limited] for y in branches.admittances())
-    currents = {"from": (y_ff, y_ft), "to": (y_tf, y_tt)}
+    currents = {"flow_limit_from": (y_ff, y_ft), "flow_limit_to": (y_tf, y_tt)}
     if kind == "voltage-difference":
-        currents = {"across": (y_tf, 1 / branches.impedance[limited])}
+        currents = {"flow_limit_across": (y_tf, 1 / branches.impedance[limited])}
     return {
         name: Inequalities(
             network.branch_rows(squared_magnitude(*current) * size, limited),

@@ -9,6 +9,8 @@ from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.network.point import Point, surplus
 
+_MOST_RAISES = 2000
+
 
 def recover_point(network: Network, products: Array, dispatch: Array) -> Point:
     """Label the buses with angles along a spanning tree, as in (15); shifters take up the rest.
@@ -44,3 +46,31 @@ def absorb_surplus(network: Network, point: Point) -> Point:
         for bus, position in network.dispatch.columns[kind].items():
             dispatch[position] = max(dispatch[position] + part[network.graph.bus_index[bus]], 0.0)
     return replace(point, dispatch=dispatch)
+
+
+def raising_directions(network: Network) -> Array:
+    """The direction in which Lemma 2 moves each W_lm: along the real axis, past any fixed shift."""
+    return network.graph.ratio / np.abs(network.graph.ratio)
+
+
+def raise_products(network: Network, products: Array) -> Array:
+    """Lemma 2: raise each Re W_lm until (11b) is an equality, which only lowers the flows.
+
+    A bus that may not over-deliver reactive power has its |V|² raised to restore its balance, as
+    in the proof of Theorem 6. That loosens its lines again, so the two steps alternate.
+    """
+    graph, direction = network.graph, raising_directions(network)
+    squared, mutual = network.split(products.copy())
+    across = (mutual / direction).imag
+    wanted = (network.outflow @ products).imag
+    own = network.outflow[:, : graph.bus_count].diagonal().imag
+    strict = (own > 0) & [bus not in network.dispatch.columns["q_over"] for bus in graph.buses]
+    for _ in range(_MOST_RAISES):
+        room = squared[graph.from_bus] * squared[graph.to_bus] - across**2
+        mutual = (np.sqrt(np.maximum(room, 0)) + 1j * across) * direction
+        products = np.concatenate([squared, mutual.real, mutual.imag])
+        missing = (wanted - (network.outflow @ products).imag)[strict]
+        if not 1e-10 < np.abs(missing).max(initial=0) < 1e6:
+            break
+        squared[strict] += missing / own[strict]
+    return products

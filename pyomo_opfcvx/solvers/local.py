@@ -16,6 +16,7 @@ DEFAULT_OPTIONS: dict[str, Any] = {
     "constr_viol_tol": 1e-7,
     "acceptable_constr_viol_tol": 1e-7,
     "honor_original_bounds": "no",
+    "bound_relax_factor": 1e-10,
 }
 
 

@@ -1,0 +1,1 @@
+"""Bounds from both sides, their proofs, and the driver that brings them together."""

@@ -1,0 +1,148 @@
+"""Proofs by bound tightening and branching, and the code that replays them.
+
+The search and `verify` narrow a domain through the same functions, from multipliers alone.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.certification.dual_function import DualFunction, Multipliers
+from pyomo_opfcvx.network.cuts import Domain, series_flow
+from pyomo_opfcvx.network.network import Network
+
+_OUTWARD = 1e-12  # covers the rounding in turning a bound into a limit
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A linear function of the products, whose lower bound narrows one range.
+
+    `heading` is +1 to raise a lower limit and -1 to lower an upper one. For an angle it is the ψ
+    in Re(W e^(-jψ)), whose lower bound keeps the angle near ψ.
+    """
+
+    quantity: str
+    element: int
+    heading: float
+
+    def direction(self, network: Network) -> Array:
+        if self.quantity == "voltage":
+            return self.heading * (np.arange(network.product_count) == self.element)
+        if self.quantity == "angle":
+            coefficients = np.array([0, 0, math.cos(self.heading), math.sin(self.heading)])
+        else:
+            flow = series_flow(network)[:, self.element]
+            coefficients = self.heading * (flow.real if self.quantity == "active" else flow.imag)
+        graph, direction = network.graph, np.zeros(network.product_count)
+        c = graph.bus_count + self.element
+        direction[[*graph.ends[self.element], c, c + graph.line_count]] = coefficients
+        return direction
+
+    def narrow(self, network: Network, domain: Domain, least: float) -> None:
+        """Apply the fact that the function is at least `least` throughout the domain."""
+        limits = domain.range_of(self.quantity)[:, self.element]
+        least -= _OUTWARD * (1 + abs(least))
+        if self.quantity == "angle":
+            near, far = (domain.voltage[:, bus] for bus in network.graph.ends[self.element])
+            size = float((near * far)[1 if least > 0 else 0])
+            if size > 0 and least > -size:
+                radius = math.acos(min(least / size, 1.0)) + _OUTWARD
+                limits[:] = _within_arc(*limits, self.heading - radius, self.heading + radius)
+            return
+        limit = self.heading * least
+        if self.quantity == "voltage":
+            limit = math.sqrt(max(limit, 0.0))
+        if self.heading > 0:
+            limits[0] = max(limits[0], limit)
+        else:
+            limits[1] = min(limits[1], limit)
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    """Probes that are all bounded over the same domain, among points that cost at most `cutoff`."""
+
+    cutoff: float
+    steps: list[tuple[Probe, Multipliers]]
+
+
+@dataclass(frozen=True)
+class Split:
+    quantity: str
+    element: int
+    at: float
+
+    def halves(self, domain: Domain) -> tuple[Domain, Domain]:
+        below, above = domain.copy(), domain.copy()
+        limits = domain.range_of(self.quantity)[:, self.element]
+        # Angles count up to whole turns, so any one turn covers an unlimited angle.
+        if self.quantity == "angle" and not np.isfinite(limits).all():
+            limits = self.at + np.array([-1, 1]) * (math.pi + _OUTWARD)
+        below.range_of(self.quantity)[:, self.element] = limits[0], min(self.at, limits[1])
+        above.range_of(self.quantity)[:, self.element] = max(self.at, limits[0]), limits[1]
+        return below, above
+
+
+@dataclass(eq=False)
+class Node:
+    """Steps in order (a round, or multipliers that bound the cost), then perhaps a split."""
+
+    steps: list[Round | Multipliers] = field(default_factory=list)
+    split: Split | None = None
+    children: list[Node] = field(default_factory=list)
+
+
+def cost_bound(dual: DualFunction, multipliers: Multipliers) -> float:
+    """The bound on the cost that multipliers prove; +inf if they prove the domain empty."""
+    if multipliers.cost_weight <= 0:
+        return math.inf if dual(multipliers) > 0 else -math.inf
+    value = dual(multipliers) / multipliers.cost_weight
+    return value if multipliers.cost_weight == 1 else value - _OUTWARD * abs(value)
+
+
+def replay(network: Network, root: Node) -> tuple[float, int]:
+    """The lower bound that a tree proves, and the number of steps that it took."""
+    overall, count = math.inf, 0
+    # `ceiling` is the lowest cutoff so far: points that cost more may have been discarded.
+    pending = [(root, Domain.of(network), -math.inf, math.inf)]
+    while pending:
+        node, domain, bound, ceiling = pending.pop()
+        for step in node.steps:
+            if domain.is_empty:
+                break
+            dual = DualFunction(network, domain.copy())
+            if isinstance(step, Multipliers):
+                bound, count = max(bound, min(cost_bound(dual, step), ceiling)), count + 1
+                continue
+            ceiling, count = min(ceiling, step.cutoff), count + len(step.steps)
+            for probe, multipliers in step.steps:
+                probe.narrow(
+                    network, domain, dual(multipliers, probe.direction(network), step.cutoff)
+                )
+        if domain.is_empty or node.split is None:
+            overall = min(overall, max(bound, ceiling) if domain.is_empty else bound)
+        else:
+            halves = zip(node.children, node.split.halves(domain), strict=True)
+            pending += [(child, half, bound, ceiling) for child, half in halves]
+    return overall, count
+
+
+def _within_arc(lower: float, upper: float, start: float, end: float) -> tuple[float, float]:
+    """A range that holds every angle that lies, up to whole turns, in both ranges."""
+    turn = 2 * math.pi
+    if not upper - lower < turn:
+        return (start, end) if end - start < turn else (lower, upper)
+    first = math.floor((lower - end) / turn)
+    copies = [
+        (start + k * turn - _OUTWARD, end + k * turn + _OUTWARD) for k in range(first, first + 4)
+    ]
+    pieces = [(max(a, lower), min(b, upper)) for a, b in copies if a <= upper and b >= lower]
+    if not pieces:
+        return 1.0, -1.0
+    hull = pieces[0][0], pieces[-1][1]
+    return (start, end) if end - start < hull[1] - hull[0] else hull

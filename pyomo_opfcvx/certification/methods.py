@@ -1,0 +1,51 @@
+"""The ways to a lower bound, by name."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from pyomo_opfcvx.certification.adaptive import bound_adaptively
+from pyomo_opfcvx.certification.dual_bound import bound_by_dual_opf
+from pyomo_opfcvx.certification.relaxed_opf import Relaxed
+from pyomo_opfcvx.certification.search import Search
+from pyomo_opfcvx.errors import OptionError
+from pyomo_opfcvx.model.formulations import ROPF1, ROPF2, ROPF3, Chordal, Relaxation
+from pyomo_opfcvx.network.network import Network
+from pyomo_opfcvx.network.options import one_of
+
+Method = Callable[[Search], Relaxed | None]
+
+RELAXATIONS = {r.label: r for r in (ROPF3(), ROPF2(split=True), ROPF2(), Chordal(), ROPF1())}
+METHODS = (*RELAXATIONS, "adaptive", "dual")
+
+
+def as_relaxation(relaxation: Any, cuts: bool) -> Relaxation:
+    if not isinstance(relaxation, Relaxation):
+        relaxation = RELAXATIONS[one_of("relaxation", relaxation, RELAXATIONS)]
+    return replace(relaxation, cuts=True) if cuts else relaxation
+
+
+def prepare(network: Network, relaxation: Any, cuts: bool) -> Method:
+    """Check the choice against the network at once, before anything slow has run."""
+    if not isinstance(relaxation, Relaxation):
+        one_of("relaxation", relaxation, METHODS)
+    if relaxation == "adaptive":
+        return partial(bound_adaptively, cuts=cuts)
+    if relaxation == "dual":
+        if cuts:
+            raise OptionError("Dual OPF takes no cuts; use the chordal relaxation for those")
+        return bound_by_dual_opf
+    chosen = as_relaxation(relaxation, cuts)
+    layout = chosen.layout(network.graph)
+    return lambda search: search.relax(chosen.label, layout, chosen.cuts)
+
+
+def stronger_bounds(search: Search, cuts: bool, always: bool = False) -> None:
+    """The SDP bound if it fits the time and memory, and else as much of it as does."""
+    full = Chordal(cuts=cuts)
+    layout = full.layout(search.network.graph)
+    if not layout.blocks and not always:
+        return  # without cycles, ROPF 3 is the SDP
+    if search.relax(full.label, layout, cuts, optional=True, stop_early=True) is None:
+        bound_adaptively(search, cuts)

@@ -1,0 +1,88 @@
+"""What `certify`, `bound` and `compare` return."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+from egret.data.model_data import ModelData
+
+from pyomo_opfcvx.certification.certificate_file import Evidence, write_certificate
+from pyomo_opfcvx.errors import OptionError
+
+
+class Report:
+    """A dataclass whose public fields are its JSON keys."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as strict JSON: None stands for a number that is missing or infinite."""
+        names = [f.name for f in fields(self) if not f.name.startswith("_")]  # type: ignore[arg-type]
+        return {name: strict_json(getattr(self, name)) for name in names}
+
+
+def strict_json(value: Any) -> Any:
+    if isinstance(value, Report):
+        return value.to_dict()
+    if isinstance(value, dict):
+        return {key: strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@dataclass(eq=False, kw_only=True)
+class Certificate(Report):
+    """What is proved about a problem's optimum. docs/reference.md describes each attribute."""
+
+    case: str
+    verdict: str
+    reason: str
+    upper_bound: float | None
+    lower_bound: float | None
+    gap: float | None
+    max_violation: float | None
+    bound_method: str | None
+    zero_duality_gap: bool
+    seconds: float
+    tol: float
+    interrupted: bool
+    local_solver: str | None
+    problem: dict[str, Any] | None = None
+    phase_shifts: dict[str, float] | None = None
+    oversatisfaction: dict[str, dict[str, float]] | None = None
+    notes: list[str] = field(default_factory=list)
+    loose_parts: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    local_optima: list[dict[str, Any]] | None = field(default=None, repr=False)
+    submitted: dict[str, Any] | None = field(default=None, repr=False)
+    steps: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    _solution: Callable[[], Any] | None = field(default=None, repr=False)
+    _evidence: Evidence | None = field(default=None, repr=False)
+
+    @cached_property
+    def solution(self) -> ModelData | None:
+        """The best AC point, as a copy of the network data that holds it."""
+        return None if self._solution is None else self._solution()
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a file that `verify` can recheck from the network data alone."""
+        if self._evidence is None:
+            raise OptionError(
+                "only a network's certificate can be saved: this one rests on a Pyomo model or "
+                "cost of your own, which `verify` could not rebuild"
+            )
+        write_certificate(path, self.to_dict(), self._evidence)
+
+    def __str__(self) -> str:
+        return f"{self.case}: {self.verdict}. {self.reason}"
+
+
+@dataclass(eq=False, kw_only=True)
+class Comparison(Certificate):
+    """The best bounds of all formulations, and a row for each."""
+
+    formulations: list[dict[str, Any]] = field(default_factory=list)

@@ -1,0 +1,215 @@
+"""The moves of a search on one network: local solves, the multiplier test, and relaxations."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from pyomo_opfcvx.certification.certificate_file import Evidence
+from pyomo_opfcvx.certification.chain import Node
+from pyomo_opfcvx.certification.dual_function import DualFunction, Multipliers
+from pyomo_opfcvx.certification.effort import Effort
+from pyomo_opfcvx.certification.gaps import ZERO_GAP, relative_gap
+from pyomo_opfcvx.certification.local_opf import Candidate, LocalOPF
+from pyomo_opfcvx.certification.looseness import loose_parts
+from pyomo_opfcvx.certification.multiplier_test import factor_multipliers
+from pyomo_opfcvx.certification.relaxed_opf import Relaxed, RelaxedOPF
+from pyomo_opfcvx.certification.result import Certificate, strict_json
+from pyomo_opfcvx.certification.standing import Standing
+from pyomo_opfcvx.model.layout import Layout
+from pyomo_opfcvx.network.network import Network
+from pyomo_opfcvx.network.point import FEASIBILITY_TOLERANCE, Point
+from pyomo_opfcvx.network.recovery import raise_products, recover_point
+from pyomo_opfcvx.network.solution import write_solution
+
+
+class Search:
+    def __init__(self, network: Network, standing: Standing) -> None:
+        self.network, self.standing = network, standing
+        standing.case = network.name
+        standing.cost_unit = network.dispatch.costs.unit(*network.dispatch.box)
+        standing.notes += problem_notes(network)
+        self.best: Candidate | None = None
+        self.local_solutions: list[Candidate] = []
+        self.proof: Multipliers | Node | None = None
+        self.strongest: Relaxed | None = None
+        self.local_seconds = 0.0
+
+    @cached_property
+    def dual(self) -> DualFunction:
+        return DualFunction(self.network)
+
+    @cached_property
+    def local(self) -> LocalOPF:
+        local = LocalOPF(self.network, self.standing.ipopt_executable)
+        self.standing.local_solver = local.session.description
+        return local
+
+    def offer_point(self, candidate: Candidate) -> bool:
+        """Keep a feasible point if it is the cheapest, and say whether it is."""
+        if not candidate.violation.is_tolerable:
+            return False
+        if self.best is not None:
+            # Of two points that differ by rounding, keep the one that comes with prices.
+            saving = relative_gap(self.best.cost, candidate.cost, self.standing.cost_unit)
+            gains_prices = self.best.multipliers is None and candidate.multipliers is not None
+            if saving < (-ZERO_GAP / 10 if gains_prices else ZERO_GAP / 10):
+                return False
+        self.best = candidate
+        self.standing.upper, self.standing.violation = candidate.cost, candidate.violation.amount
+        return True
+
+    def offer_bound(self, value: float, method: str, proof: Multipliers | Node) -> None:
+        if value > self.standing.lower:
+            self.standing.lower, self.standing.method, self.proof = value, method, proof
+            self.standing.is_dual_bound = isinstance(proof, Multipliers) and not proof.uses_cuts
+
+    def bound_by_costs(self) -> None:
+        """What the generators cost at their cheapest, which needs no solve."""
+        nothing = Multipliers.zeros(self.network)
+        self.offer_bound(self.dual(nothing), "costs", nothing)
+
+    def solve_locally(self, start: Point | None, method: str, **options: Any) -> bool:
+        """Run IPOPT, and say whether that improved the best point."""
+        if self.standing.budget.stop is not None:
+            return False
+        with self.standing.step(method) as step:
+            found = self.local.solve(start, self.standing.budget, **options)
+            step["status"] = found.status
+            if found.violation.is_tolerable:
+                step["value"] = found.cost
+                self.local_solutions += [] if found.multipliers is None else [found]
+            else:
+                missed = f"{found.violation.where} is off by {found.violation.amount:.1e}"
+                self.standing.local_failure = f"IPOPT {found.status}; {missed}"
+            improved = self.offer_point(found)
+        self.local_seconds = self.local_seconds or step["seconds"]
+        return improved
+
+    def test_multipliers(self) -> None:
+        best, standing = self.best, self.standing
+        if best is None or best.multipliers is None:
+            return
+        with standing.step("multipliers") as step:
+            gaps = {
+                ZERO_GAP / 500,
+                ZERO_GAP / 30,
+                ZERO_GAP / 2,
+                max(standing.tol * 0.7, ZERO_GAP / 2),
+            }
+            losses = [standing.upper - standing.below_upper(gap) for gap in gaps]
+            proof = factor_multipliers(self.dual, best.multipliers, best.point, losses)
+            step["status"] = "A(Θ) is indefinite" if proof is None else "A(Θ) is semidefinite"
+            if proof is not None:
+                step["value"] = self.dual(proof)
+                self.offer_bound(step["value"], "multipliers", proof)
+
+    def relax(
+        self,
+        method: str,
+        layout: Layout,
+        cuts: bool = False,
+        optional: bool = False,
+        stop_early: bool = False,
+    ) -> Relaxed | None:
+        """Solve a relaxation, unless memory or (for an optional one) time is too short for it."""
+        standing = self.standing
+        if standing.budget.stop is not None:
+            return None
+        with standing.step(method, layout) as step:
+            if obstacle := Effort.of(layout.sizes).obstacle(standing.budget if optional else None):
+                step["status"] = f"skipped: {obstacle}"
+                standing.notes.append(f"{method} was {step['status']}.")
+                return None
+            problem = RelaxedOPF(self.network, layout, cuts)
+            if (stop := standing.budget.stop) is not None:
+                step["status"] = stop.value
+                return None
+            relaxed = problem.solve(standing.conic_solver, standing.conic_settings(stop_early))
+            self.accept(relaxed, method, step)
+        return relaxed
+
+    def accept(self, relaxed: Relaxed, method: str, step: dict[str, Any]) -> None:
+        step["value"] = relaxed.value
+        step["status"] = "infeasible" if relaxed.value == math.inf else relaxed.stop.value
+        self.offer_bound(relaxed.value, method, relaxed.multipliers)
+        if relaxed.products is not None and (
+            self.strongest is None or relaxed.value > self.strongest.value
+        ):
+            self.strongest = relaxed
+
+    def recover(self, relaxed: Relaxed | None) -> Candidate | None:
+        """The AC point that a relaxed solution suggests. It counts only if it passes the check."""
+        if relaxed is None or relaxed.products is None:
+            return None
+        variants = [relaxed.products]
+        if self.network.options.oversatisfies:
+            variants.append(raise_products(self.network, relaxed.products))
+        points = (recover_point(self.network, products, relaxed.dispatch) for products in variants)
+        candidates = (Candidate.checked(self.network, point) for point in points)
+        return min(candidates, key=lambda candidate: candidate.violation.amount)
+
+    def certificate(
+        self, kind: type = Certificate, bound_only: bool = False, **details: Any
+    ) -> Any:
+        network, standing, best = self.network, self.standing, self.best
+        point = None if best is None else best.point
+        if best is not None:
+            priced = best.multipliers or (
+                self.proof if standing.is_settled and standing.is_dual_bound else None
+            )
+            prices = priced.balance if isinstance(priced, Multipliers) else None
+            details["_solution"] = partial(write_solution, network, best.point, prices)
+            details |= point_details(network, best.point)
+        products = None if self.strongest is None else self.strongest.products
+        if products is not None and not standing.is_settled:
+            # Where W has a PSD completion, rank one on every line is rank one everywhere.
+            whole = standing.method.startswith(("chordal", "ropf1", "dual"))
+            with_cycles = not whole and standing.budget.stop is None
+            details["loose_parts"] = loose_parts(network, products, with_cycles)
+        evidence = Evidence(network, point, self.proof)
+        problem = network.options.to_dict()
+        return standing.certificate(
+            kind, bound_only, problem=problem, _evidence=evidence, **details
+        )
+
+
+def point_details(network: Network, point: Point) -> dict[str, Any]:
+    """The phase shifts in degrees and the over-delivered power, for the problems that have them."""
+    details: dict[str, Any] = {}
+    if network.options.shifters:
+        turned = np.degrees(np.angle(np.exp(1j * point.shift)))
+        details["phase_shifts"] = {
+            name: float(sign * turned[line]) + 0.0
+            for name, (line, sign) in network.shifters.items()
+        }
+    if network.options.oversatisfies:
+        excess: dict[str, dict[str, float]] = {}
+        for kind, unit in (("p_over", "mw"), ("q_over", "mvar")):
+            for bus, position in network.dispatch.columns[kind].items():
+                if point.dispatch[position] > 10 * FEASIBILITY_TOLERANCE:
+                    amount = strict_json(point.dispatch[position] * network.base_mva)
+                    excess.setdefault(bus, {"mw": 0.0, "mvar": 0.0})[unit] = amount
+        details["oversatisfaction"] = excess
+    return details
+
+
+def problem_notes(network: Network) -> list[str]:
+    """What a reader should know about how this problem differs from the data."""
+    notes, options = [], network.options
+    if options.min_resistance:
+        raised = np.count_nonzero(network.branches.impedance.real == options.min_resistance)
+        notes.append(
+            f"Resistances below {options.min_resistance:g} per unit were raised to it, on {raised} "
+            "branches: the result is about that changed network."
+        )
+    idle = [name for name, (line, _) in network.shifters.items() if not network.graph.shifted[line]]
+    bridges = set(network.graph.bridges()) if idle else set()
+    for name in idle:
+        on_bridge = network.shifters[name][0] in bridges
+        cause = "is on a bridge" if on_bridge else "adds nothing to the other shifters"
+        notes.append(f"The shifter on {name} {cause}, so it is useless (Lemma 3) and stays at 0°.")
+    return notes

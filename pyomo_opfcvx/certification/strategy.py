@@ -1,0 +1,92 @@
+"""The order of a search: from cheap to dear, until the gap is within the tolerance."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_opfcvx.certification.local_opf import Candidate
+from pyomo_opfcvx.certification.methods import Method, stronger_bounds
+from pyomo_opfcvx.certification.multistart import random_start
+from pyomo_opfcvx.certification.relaxed_opf import Relaxed
+from pyomo_opfcvx.certification.search import Search
+from pyomo_opfcvx.model.formulations import ROPF3
+from pyomo_opfcvx.network.elements import Elements, column
+from pyomo_opfcvx.network.point import Point, flat_start
+
+_RESCUE_STARTS = 3
+
+
+def bound_automatically(search: Search, cuts: bool) -> None:
+    standing = search.standing
+    search.test_multipliers()
+    if standing.is_settled:
+        return
+    search.bound_by_costs()
+    if standing.should_stop:
+        return
+    cheap = ROPF3(cuts=cuts)
+    relaxed = search.relax(cheap.label, cheap.layout(search.network.graph), cuts, True, True)
+    tried = relaxed if improve_from(search, relaxed, only_if_promising=True) else None
+    if search.best is None:
+        _rescue(search)
+    if not standing.should_stop:
+        stronger_bounds(search, cuts)
+    if search.strongest is not tried:
+        improve_from(search, search.strongest)
+    if search.best is None and not cuts and not standing.should_stop:
+        # The cuts often prove infeasibility where the plain relaxations cannot.
+        stronger_bounds(search, cuts=True, always=True)
+
+
+def bound_with(search: Search, method: Method) -> None:
+    improve_from(search, method(search), test=False)
+    if search.best is None:
+        _rescue(search, test=False)
+
+
+def improve_from(
+    search: Search, relaxed: Relaxed | None, only_if_promising: bool = False, test: bool = True
+) -> bool:
+    """Restart IPOPT at the point recovered from a relaxation, and say whether that was done."""
+    standing = search.standing
+    if standing.is_settled or (recovered := search.recover(relaxed)) is None:
+        return False
+    if only_if_promising and search.best is not None and recovered.violation.amount > 1e-3:
+        return False
+    if search.best is None or standing.budget.remaining > search.local_seconds:
+        _restart(search, recovered.point, "restart", test)
+    if not standing.is_settled and recovered.violation.amount < 1:
+        # Near a solution, a small barrier keeps IPOPT from wandering back to where it was.
+        warm = {"mu_init": 1e-6, "bound_push": 1e-6, "bound_frac": 1e-6}
+        _restart(search, recovered.point, "restart", test, **warm)
+    if not standing.is_settled:
+        search.offer_point(recovered)
+    return True
+
+
+def submit(search: Search, point: Point) -> Candidate:
+    """Take another tool's solution: as it stands if it is feasible, and as a start."""
+    submitted = Candidate.checked(search.network, point)
+    search.offer_point(submitted)
+    if np.isfinite(submitted.violation.amount):
+        search.solve_locally(point, "submitted start")
+    return submitted
+
+
+def _restart(search: Search, start: Point, method: str, test: bool, **options: float) -> None:
+    if search.solve_locally(start, method, **options) and test and not search.standing.is_settled:
+        search.test_multipliers()
+
+
+def _rescue(search: Search, test: bool = True) -> None:
+    """With no feasible point yet, try the voltages stored in the case, then a few random starts."""
+    network, random = search.network, np.random.default_rng(0)
+    buses = Elements(network.data).in_service("bus").values()
+    va = np.radians(column(buses, "va", 0.0))
+    stored = replace(flat_start(network), vm=column(buses, "vm", 1.0), va=va)
+    starts = [("stored start", stored)] if np.ptp(va) else []
+    if search.local_seconds < 10:
+        starts += [("random start", random_start(network, random)) for _ in range(_RESCUE_STARTS)]
+    for method, start in starts:
+        if search.best is None and not search.standing.should_stop:
+            _restart(search, start, method, test)

@@ -1,0 +1,1 @@
+bound_model = certify_model = model_with_cost = None
