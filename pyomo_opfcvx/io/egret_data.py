@@ -1,6 +1,7 @@
 """Egret data from JSON or from memory, copied into the form that the rest of the package takes."""
 
 import json
+import re
 from typing import Any
 
 from pyomo_opfcvx.errors import CaseError
@@ -12,6 +13,12 @@ from pyomo_opfcvx.io.validation import Locator, check_case, check_layout
 
 _TOO_DEEP = f"the data is nested deeper than the limit of {limits.MAX_NESTING}"
 _CONTAINERS = (dict, list, tuple)
+_OPTIONAL_FIELDS = {
+    *("in_service", "q_load", "gs", "bs", "p_min", "p_max", "q_min", "q_max", "p_cost", "q_cost"),
+    *("charging_susceptance", "rating_long_term", "angle_diff_min", "angle_diff_max"),
+    *("transformer_tap_ratio", "transformer_phase_shift", "loss_constant", "loss_factor"),
+    *("qf_min", "qf_max", "qt_min", "qt_max", "matpower_bustype", "shunt_type"),
+}
 
 
 def parse_json(text: str, source: str) -> object:
@@ -33,6 +40,8 @@ def parse_json(text: str, source: str) -> object:
     except json.JSONDecodeError as error:
         rest = text[error.pos :].strip()
         found = f"at {show(rest[:20])}" if rest else "at the end; the file is cut off"
+        if "escape" in error.msg and not text.isascii():
+            found += "; if the file is in a legacy code page, save it as UTF-8"
         raise CaseError(
             f"{source}, line {error.lineno}, column {error.colno}: invalid JSON: "
             f"{error.msg.removesuffix(' at')} {found}"
@@ -51,6 +60,7 @@ def checked_copy(original: object, locator: Locator) -> dict[str, Any]:
         case = _copy(original, series, 0)
     except Fault as fault:
         raise locator.error(str(fault)) from None
+    _refuse_misspelled_fields(case["elements"], locator)
     _restore_bus_references(case)
     switch_off_isolated(case["elements"])
     check_case(_first_period(case, locator) if series else case, locator)
@@ -85,6 +95,18 @@ def _restored(values: Any, kind: object) -> Any:
         if None not in terms and len(terms) == len(values):
             return terms
     return values
+
+
+def _refuse_misspelled_fields(elements: dict[str, Any], locator: Locator) -> None:
+    """Refuse `P_max` or `in service`, which would silently count as a field left out."""
+    for kind, group in elements.items():
+        for key in set().union(*group.values()):
+            meant = re.sub(r"[\s_-]+", "_", key.strip().lower()) if isinstance(key, str) else key
+            if meant == key or meant not in _OPTIONAL_FIELDS:
+                continue
+            for name, element in group.items():
+                if key in element and meant not in element:
+                    raise locator.error(f"has the field {show(key)}; is {meant} meant?", kind, name)
 
 
 def _restore_bus_references(case: dict[str, Any]) -> None:

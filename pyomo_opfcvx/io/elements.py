@@ -36,8 +36,11 @@ def check_bus(bus: Element, context: Context) -> None:
         raise Fault("has no v_max")
     if interval(bus, "v_min", "v_max")[1] == 0:
         raise Fault("has v_max = 0; give it voltage limits, or take it out of service")
-    if is_word(bus.get("matpower_bustype"), "isolated"):
-        raise Fault("is isolated but in service; set in_service to False, or use read_case")
+    kind = bus.get("matpower_bustype")
+    if kind is not None and not is_word(kind, "PQ", "PV", "ref"):
+        if is_word(kind, "isolated"):
+            raise Fault("is isolated but in service; set in_service to False, or use read_case")
+        raise Fault(f"has matpower_bustype {show(kind)}; use 'PQ', 'PV', 'ref' or 'isolated'")
     _check_start(bus, "vm", "va")
 
 

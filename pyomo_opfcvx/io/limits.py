@@ -7,7 +7,7 @@ MAX_NESTING = 32
 # Of MATLAB code. A run of table rows that hold only numbers or names counts as one.
 MAX_TOKENS = 1_000_000
 # Array entries that a MATLAB file may create or visit: a base, and more for a longer file.
-BASE_ENTRIES = 20_000_000
+BASE_ENTRIES = 50_000_000
 ENTRIES_PER_CHARACTER = 4
 # A variable or a field takes about as much memory as this many entries.
 ENTRIES_PER_FIELD = 50

@@ -54,6 +54,7 @@ def test_model_data_is_copied():
         (lambda text: text.replace('"vm":', "vm:", 1), "line 7, column 1: invalid JSON"),
         (lambda text: text.replace('"2": {', '"1": {', 1), "duplicate key '1'"),
         (lambda text: text.replace("70.0", '"70,0"'), "load_2 has p_load = '70,0', which is not"),
+        (lambda text: text.replace("q_load", "Q_load", 1), "load_2 has the field 'Q_load'"),
         (lambda text: f"[{text}]", "neither Egret data"),
     ],
 )
@@ -115,6 +116,7 @@ def test_unusual_but_valid_data_passes_unchanged(kind, name, fields):
     [
         ("bus", "new", {"v_min": 0.9}, "has no v_max"),
         ("bus", "1", {"v_min": nan}, "NaN for v_min"),
+        ("bus", "1", {"matpower_bustype": "Isolated"}, "matpower_bustype 'Isolated'"),
         ("load", "load_2", {"p_load": inf}, "infinite p_load"),
         ("load", "load_2", {"p_load": 10**400}, "too large"),
         ("load", "load_2", {"p_load": True}, "not a number"),

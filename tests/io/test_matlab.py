@@ -157,6 +157,7 @@ def test_expressions(expression, expected):
         ("pi = 3; e = 2; x = [pi e\n]", [[3, 2]]),
         ("if k > 2, x = 1; elseif k > 1, x = 2; else, x = 3; end", [[2]]),
         ("if v > 10\n x = 1\n else\n x = 2\n endif", [[2]]),
+        ("if 0 disp(1) else x = 2 end", [[2]]),
         ("x = 1; if [], x = 2; end", [[1]]),
         ("x = 1; if 0, unknown(1); end", [[1]]),
         ("x = 1; if k, if v(end), return; end, end, x = 2;", [[1]]),

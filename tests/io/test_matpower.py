@@ -31,7 +31,7 @@ SAME_CASE = {
     "octave script": edited((HEADER, "1;\nfunction y = f(x)\n y = x;\nendfunction\n")),
     "other struct": RING.replace("mpc", "grid"),
     "other struct in a script": edited((HEADER, "")).replace("mpc", "grid"),
-    "bracketed output": edited((HEADER, "function [mpc] = case-9 ()\n")),
+    "bracketed output": edited((HEADER, "function [mpc] = réseau-9 ()\n")),
     "default argument": edited(
         (HEADER, "function mpc = ring(base)\nif nargin < 1, base = 100; end\n"),
         ("A = 100", "A = base"),

@@ -1,19 +1,20 @@
 """MATLAB text to tokens. Inside brackets, spaces and line ends become `,` and `;`."""
 
 import re
-import unicodedata
 from typing import Any, NamedTuple
 
 from pyomo_opfcvx.io import limits
 from pyomo_opfcvx.io.matlab import plain_rows
 from pyomo_opfcvx.io.matlab.values import MatlabError
 
-BLOCK_OPENERS = frozenset(
-    ("if", "for", "parfor", "while", "switch", "try", "function", "do", "unwind_protect", "spmd")
-)
-_BLOCK_CLOSERS = frozenset(
-    ("end", "endif", "endfunction", "endfor", "endwhile", "endswitch", "end_try_catch")
-)
+BLOCK_OPENERS = {
+    *("if", "for", "parfor", "while", "switch", "try", "function", "arguments", "spmd"),
+    *("do", "unwind_protect"),
+}
+_BLOCK_CLOSERS = {
+    *("end", "endif", "endfunction", "endfor", "endparfor", "endwhile", "endswitch", "until"),
+    *("end_try_catch", "end_unwind_protect"),
+}
 _KEYWORDS = BLOCK_OPENERS | {"elseif", "else", "return", "global", "persistent"}
 
 _TOKEN = re.compile(
@@ -50,7 +51,7 @@ def tokenize(text: str) -> list[Token]:
 
 
 def _without_block_comments(text: str) -> str:
-    if "%{" not in text and "#{" not in text:
+    if "{" not in text or not ("%{" in text or "#{" in text):
         return text
     pieces = []
     depth = start = 0
@@ -149,7 +150,6 @@ class _Lexer:
             return
         elif kind == "symbol":
             kind = _OCTAVE_SPELLINGS.get(value, value)
-            self._refuse_foreign(value)
         if apart and (kind in _STARTS_VALUE or self._is_sign(kind)):
             self._emit(",")
         self._emit(kind, value)
@@ -172,14 +172,6 @@ class _Lexer:
             raise MatlabError("a quote is never closed", self.line)
         self.position = match.end()
         return match[1].replace(quote * 2, quote)
-
-    def _refuse_foreign(self, symbol: str) -> None:
-        if not (symbol.isascii() and symbol.isprintable()):
-            name = unicodedata.name(symbol, "unnamed")
-            raise MatlabError(
-                f"the character U+{ord(symbol):04X} ({name}) is not MATLAB; retype it in ASCII",
-                self.line,
-            )
 
     def _track_brackets(self, kind: str) -> None:
         if kind in _CLOSER_OF:

@@ -7,6 +7,8 @@ from pyomo_opfcvx.io.matlab.lexer import BLOCK_OPENERS, Token
 from pyomo_opfcvx.io.matlab.values import MatlabError
 
 _SEPARATORS = (";", ",", "\n")
+_CLAUSE_ENDS = ("elseif", "else", "end", "eof")
+_STATEMENT_ENDS = (*_SEPARATORS, *_CLAUSE_ENDS)
 _OCTAVE_UPDATES = ("+=", "-=", "*=", "/=")
 _BRACKET_STEPS = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
 
@@ -43,7 +45,7 @@ class _Parser(ExpressionParser):
     def _rest_of_statement(self) -> list[Token]:
         tokens = []
         depth = 0
-        while self.token.kind != "eof" and (depth or self.token.kind not in _SEPARATORS):
+        while depth or self.token.kind not in _STATEMENT_ENDS:
             depth += _BRACKET_STEPS.get(self.token.kind, 0)
             tokens.append(self.advance())
         return tokens
@@ -95,9 +97,7 @@ class _Parser(ExpressionParser):
             self.expect("name")
             words = [str(token.value) for token in self._rest_of_statement()]
             statement = syntax.Command(name, words, line)
-        if self.token.kind not in (*_SEPARATORS, "eof") and not (
-            depth and self.token.kind == "end"
-        ):
+        if self.token.kind not in _STATEMENT_ENDS:
             raise self.unexpected()
         return statement
 
@@ -108,7 +108,7 @@ class _Parser(ExpressionParser):
             if not depth and (kind == "=" or kind in _OCTAVE_UPDATES):
                 return True
             depth += _BRACKET_STEPS.get(kind, 0)
-            if not depth and kind in _SEPARATORS:
+            if not depth and kind in _STATEMENT_ENDS:
                 break
         return False
 
@@ -146,7 +146,7 @@ class _Parser(ExpressionParser):
             clause = syntax.Clause(condition, [], line)
             block.clauses.append(clause)
             self._skip_separators()
-            while self.token.kind not in ("elseif", "else", "end", "eof"):
+            while self.token.kind not in _CLAUSE_ENDS:
                 clause.body.append(self._statement(depth))
                 self._skip_separators()
         return block

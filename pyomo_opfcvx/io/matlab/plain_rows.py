@@ -11,14 +11,13 @@ from pyomo_opfcvx.io.matlab.values import MatlabError, Matrix
 
 _ROW_END = r"(?:;?[ \t]*+(?:[%#][^\n]*+)?\n|;)"
 _SIMPLE_ROW = rf"(?:[-+.0-9eE \t,]++|[Ii]nf)*+{_ROW_END}"
-_CONTINUATION = r"\.\.\.[^\n]*+\n"
+_CONTINUATION = r"\.\.\.[^\n]*+\n?"
 NUMBER_ROW = re.compile(rf"(?:[-+0-9eE \t,]++|[Ii]nf|{_CONTINUATION}|\.)*+{_ROW_END}")
 # A run is short, so that its working memory is small and one odd row slows few others.
 NUMBER_ROWS = re.compile(f"(?:{_SIMPLE_ROW}){{1,2000}}+")
 _NAME = r"'((?:[^'\n]++|'')*+)'"
 NAME_ROWS = re.compile(rf"(?:[ \t\n]*+{_NAME}[ \t]*+;?[ \t]*+\n)++")
 
-_COMMENT = re.compile(r"#[^\n]*")
 _EMPTY_CELL = re.compile(r"^[ \t]*+,|,[ \t]*+,")
 _DECIMAL_COMMA = re.compile(r"\d,\d")
 _SPACED_NUMBERS = re.compile(r"\d[ \t]++-?\d")
@@ -26,14 +25,7 @@ _SPACED_NUMBERS = re.compile(r"\d[ \t]++-?\d")
 
 def read_numbers(text: str, first_line: int) -> Matrix | None:
     """Return the rows of a match of `NUMBER_ROWS`, or None unless they are an even table."""
-    if "#" in text:
-        text = _COMMENT.sub("", text)
-    rows, lines = [], []
-    for line, content in enumerate(text.split("\n"), first_line):
-        for row in content.partition("%")[0].split(";"):
-            if row and not row.isspace():
-                rows.append(row)
-                lines.append(line)
+    rows, lines = _split_rows(text, first_line)
     if not rows:
         return Matrix(np.zeros((0, 0)))
     if "," in text:
@@ -61,6 +53,19 @@ def read_names(text: str) -> Matrix:
     """Return the column of a match of `NAME_ROWS`."""
     names = [name.replace("''", "'") for name in re.findall(_NAME, text)]
     return Matrix(np.array(names, dtype=object).reshape(-1, 1))
+
+
+def _split_rows(text: str, first_line: int) -> tuple[list[str], list[int]]:
+    """Return the rows without their comments, and the line of each."""
+    if "#" in text:
+        text = text.replace("#", "%")
+    rows, lines = [], []
+    for line, content in enumerate(text.split("\n"), first_line):
+        for row in content.partition("%")[0].split(";"):
+            if row and not row.isspace():
+                rows.append(row)
+                lines.append(line)
+    return rows, lines
 
 
 def _refuse_decimal_commas(row: str, line: int) -> None:

@@ -16,13 +16,17 @@ class MatlabError(Exception):
         self.line = line
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Matrix:
     """A 2-D array of floats, of booleans, or of values (a cell array)."""
 
     data: np.ndarray
     # For each row, the line where it was written and the line that last changed it (or 0).
     lines: np.ndarray | None = None
+
+    def __repr__(self) -> str:
+        # Spelled out, cells nested in cells can be exponentially long.
+        return describe(self)
 
     @property
     def is_cell(self) -> bool:

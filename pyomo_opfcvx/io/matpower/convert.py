@@ -15,13 +15,22 @@ from pyomo_opfcvx.io.validation import check_case, check_system
 
 Group = dict[str, Element]
 
-_ISOLATED = 4
-_BUS_TYPES = {1: "PQ", 2: "PV", 3: "ref", _ISOLATED: "isolated"}
+_ISOLATED = 4.0
+_BUS_TYPES = {1.0: "PQ", 2.0: "PV", 3.0: "ref", _ISOLATED: "isolated"}
 # Columns 11 to 21 of mpc.gen.
 _OPTIONAL_GENERATOR_FIELDS = (
     *("pc1", "pc2", "qc1_min", "qc1_max", "qc2_min", "qc2_max"),
     *("ramp_agc", "ramp_10", "ramp_30", "ramp_q", "power_factor"),
 )
+_PLAIN_LINE: Element = {
+    **dict.fromkeys(("from_bus", "to_bus", "resistance", "reactance", "charging_susceptance")),
+    "branch_type": "line",
+    **dict.fromkeys(("rating_long_term", "rating_short_term", "rating_emergency")),
+    "in_service": True,
+    "angle_diff_min": -360.0,
+    "angle_diff_max": 360.0,
+    **dict.fromkeys(("pf", "qf", "pt", "qt")),
+}
 # Floating point may merge two bus numbers that are longer.
 _EXACT_DIGITS = 15
 
@@ -86,11 +95,12 @@ def _buses(case: CaseStruct, table: np.ndarray) -> tuple[Group, Group, Group]:
             raise case.field_error(
                 "bus", f"bus {name} is a duplicate: it is also in row {first} of mpc.bus", row
             )
-        if kind not in _BUS_TYPES:
+        bus_type = _BUS_TYPES.get(kind)
+        if bus_type is None:
             raise case.field_error("bus", f"bus {name} has type {kind:g}, not 1, 2, 3 or 4", row)
         case.bus_rows[name] = row
         buses[name] = bus = {
-            "matpower_bustype": _BUS_TYPES[kind],
+            "matpower_bustype": bus_type,
             "area": area,
             "vm": vm,
             "va": va,
@@ -98,7 +108,7 @@ def _buses(case: CaseStruct, table: np.ndarray) -> tuple[Group, Group, Group]:
             "v_min": v_min,
             "v_max": v_max,
         }
-        if base_kv > 0:
+        if base_kv > 0.0:
             bus["base_kv"] = base_kv
         if pd or qd:
             loads[f"load_{name}"] = {"in_service": True, "p_load": pd, "q_load": qd, "bus": name}
@@ -146,29 +156,24 @@ def _branches(case: CaseStruct, table: np.ndarray) -> Group:
     branches: Group = {}
     for row, values in enumerate(_rows(table[:, :13], case.names, 0, 1), 1):
         start, end, r, x, b, rate_a, rate_b, rate_c, tap, shift, status, lower, upper = values
-        if status != 1 and status != 0:
+        if status != 1.0 and status != 0.0:
             # MATPOWER would multiply the admittance by it.
             raise case.error(f"has status {status:g}, not 0 or 1", "branch", str(row))
-        if lower == 0 and upper == 0:
-            lower, upper = -360.0, 360.0
-        branches[str(row)] = branch = {
-            "from_bus": start,
-            "to_bus": end,
-            "resistance": r,
-            "reactance": x,
-            "charging_susceptance": b,
-            "branch_type": "line",
-            "rating_long_term": rate_a or None,
-            "rating_short_term": rate_b or None,
-            "rating_emergency": rate_c or None,
-            "in_service": status == 1,
-            "angle_diff_min": lower,
-            "angle_diff_max": upper,
-            "pf": None,
-            "qf": None,
-            "pt": None,
-            "qt": None,
-        }
+        # Copying a dictionary of this size is twice as fast as building one.
+        branches[str(row)] = branch = _PLAIN_LINE.copy()
+        branch["from_bus"] = start
+        branch["to_bus"] = end
+        branch["resistance"] = r
+        branch["reactance"] = x
+        branch["charging_susceptance"] = b
+        branch["rating_long_term"] = rate_a or None
+        branch["rating_short_term"] = rate_b or None
+        branch["rating_emergency"] = rate_c or None
+        if lower or upper:
+            branch["angle_diff_min"] = lower
+            branch["angle_diff_max"] = upper
+        if not status:
+            branch["in_service"] = False
         if tap or shift:
             branch["branch_type"] = "transformer"
             branch["transformer_tap_ratio"] = tap or 1.0
