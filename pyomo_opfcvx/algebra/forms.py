@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from pyomo.common.numeric_types import native_types
 from pyomo.core import Block, Constraint, Objective, SOSConstraint, Suffix, value
+from pyomo.core.base.block import BlockData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import (
     DivisionExpression,
@@ -22,6 +23,7 @@ from pyomo.core.expr import (
     PowExpression,
     ProductExpression,
     SumExpression,
+    identify_variables,
 )
 
 from pyomo_opfcvx.arrays import Array, Sparse
@@ -145,7 +147,9 @@ class Columns:
         elif is_constant(node):
             form.constant += scale * constant_value(node)
         elif not scale:
-            return
+            # The term is gone, but the model cannot be evaluated unless its variables get values.
+            for variable in identify_variables(node, include_fixed=False):
+                self.of(variable)
         elif node.is_named_expression_type():
             self.collect(node.expr, scale, form)
         elif (inner := _scaled_argument(node)) is not None:
@@ -163,7 +167,10 @@ def is_constant(node: Node) -> bool:
 
 
 def constant_value(node: Node) -> float:
-    number = node if node.__class__ in native_types else value(node, exception=False)
+    try:
+        number = node if node.__class__ in native_types else value(node, exception=False)
+    except ArithmeticError:
+        number = None
     if number is None or isinstance(number, complex) or number != number:
         raise ModelError(f"{node} should be a constant, but it has no value")
     return float(number)
@@ -182,6 +189,8 @@ def to_matrix(forms: Sequence[Form], width: int) -> tuple[Sparse, Array]:
 
 def active_constraints(model: Block) -> Iterator[Any]:
     """The active constraints, after refusing components that would otherwise be ignored."""
+    if not isinstance(model, Block | BlockData):
+        raise ModelError(f"the model is a {type(model).__name__}; pass a ConcreteModel or a Block")
     if not model.is_constructed():
         raise ModelError("the model is abstract; call create_instance() first")
     for block in model.block_data_objects(active=True):

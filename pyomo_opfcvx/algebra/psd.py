@@ -9,13 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from math import isqrt
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from pyomo.core import Constraint
 from pyomo.core.base.constraint import IndexedConstraint, ScalarConstraint
 from pyomo.core.base.initializer import Initializer, InitializerBase
-from pyomo.core.expr import InequalityExpression, NumericExpression
+from pyomo.core.expr import InequalityExpression, NumericExpression, NumericValue
 from pyomo.core.expr.compare import compare_expressions
 
 from pyomo_opfcvx.algebra.forms import Columns, Node
@@ -125,6 +126,8 @@ class _MatrixRule(InitializerBase):
         )
         if real is Constraint.Skip:
             return real
+        if not isinstance(real, Sequence | np.ndarray):
+            raise ModelError("PSDConstraint: real must be a square list of rows")
         side = len(real)
         entries = _upper_triangle(real, side, "real", 1.0)
         if imag is not None:
@@ -155,8 +158,11 @@ def _upper_triangle(matrix: Any, side: int, name: str, symmetry: float) -> list[
     above = list(zip(*np.triu_indices(side, 1)))
     for i, j in [(k, k) for k in range(side)] + above:
         upper, lower = rows[i][j], rows[j][i]
-        if isinstance(upper, complex) or (upper is None and (i != j or symmetry > 0)):
-            raise ModelError(f"PSDConstraint: {name}[{i}][{j}] must be a real expression")
+        if upper is None and i == j and symmetry < 0:
+            continue
+        if not _is_real(upper) or not (lower is None or _is_real(lower)):
+            cell = f"[{j}][{i}]" if _is_real(upper) else f"[{i}][{j}]"
+            raise ModelError(f"PSDConstraint: {name}{cell} must be a real expression")
         if lower is not None and not _mirrors(upper, lower, symmetry):
             sign = "" if symmetry > 0 else "minus "
             raise ModelError(
@@ -164,6 +170,10 @@ def _upper_triangle(matrix: Any, side: int, name: str, symmetry: float) -> list[
                 f"{sign}{name}[{i}][{j}]; use the same expression, or None below the diagonal"
             )
     return [rows[k][k] for k in range(side)] + [rows[i][j] for i, j in above]
+
+
+def _is_real(entry: Any) -> bool:
+    return isinstance(entry, Real | NumericValue) and not isinstance(entry, bool)
 
 
 def _mirrors(upper: Node, lower: Node, symmetry: float) -> bool:

@@ -12,6 +12,7 @@ from pyomo.core.expr import MonomialTermExpression, PowExpression, ProductExpres
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_opfcvx.algebra.forms import Columns, Form, Node, constant_value, is_constant, to_matrix
+from pyomo_opfcvx.arrays import Array, Sparse
 
 Product = tuple[float, Form, Form]  # a square holds the same form twice
 
@@ -55,9 +56,28 @@ def as_power(node: Node) -> tuple[float, Node, float] | None:
             factor, base, exponent = as_power(rest) or (1.0, rest, 1.0)
             return factor * constant_value(constant), base, exponent
     first, second = as_power(left) or (1.0, left, 1.0), as_power(right) or (1.0, right, 1.0)
-    if first[1] is not second[1]:
+    # Adding other exponents would forget the domain, as in x**1.5 * x**0.5.
+    if first[1] is not second[1] or any(p % 1 or p < 0 for p in (first[2], second[2])):
         return None
     return first[0] * second[0], first[1], first[2] + second[2]
+
+
+def cone_factors(terms: Terms, columns: Columns) -> tuple[Form, Form] | None:
+    """Nonnegative u and v, if the terms are a sum of squares minus u v."""
+    if len(terms.products) != 1:
+        return None
+    ((weight, left, right),) = terms.products
+    size = sqrt(abs(weight))
+    for sign in (size, -size):
+        u, v = left.scaled(sign), right.scaled(sign if weight < 0 else -sign)
+        if columns.interval(u)[0] >= 0 and columns.interval(v)[0] >= 0:
+            return u, v
+    return None
+
+
+def rotated_cone(u: Form, v: Form, squares: list[Form]) -> list[Form]:
+    """The second-order cone that says u v >= Σ square², with u and v nonnegative."""
+    return [u.scaled(1.0).add(v), u.scaled(1.0).add(v, -1.0), *(s.scaled(2.0) for s in squares)]
 
 
 def complete_squares(terms: Terms, width: int) -> tuple[list[Form], Form] | None:
@@ -70,22 +90,42 @@ def complete_squares(terms: Terms, width: int) -> tuple[list[Form], Form] | None
     right, right_constant = to_matrix([form for _, _, form in products], width)
     linear = left.T @ (weights * right_constant) + right.T @ (weights * left_constant)
     used = np.flatnonzero(linear)
-    remainder = Form(used.tolist(), linear[used], float(weights @ (left_constant * right_constant)))
+    constant = float(weights @ (left_constant * right_constant))
+    remainder = Form(used.tolist(), linear[used].tolist(), constant)
     involved = np.union1d(left.indices, right.indices)
-    hessian = left[:, involved].T @ sp.diags_array(weights) @ right[:, involved]
-    hessian = ((hessian + hessian.T) / 2).tocsr()
-    count, group = connected_components(hessian, directed=False)
-    by_group = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
-    squares = []
-    for members in by_group[:count]:
-        eigenvalues, vectors = np.linalg.eigh(hessian[members][:, members].toarray())
-        noise = 8 * len(members) * np.finfo(float).eps * np.abs(eigenvalues).max()
-        if eigenvalues[0] < -noise:
+    left, right = sp.diags_array(weights) @ left[:, involved], right[:, involved]
+    hessian = left.T @ right
+    sizes = np.sqrt(abs(left.multiply(right)).sum(axis=0))
+    squares = _factorise(((hessian + hessian.T) / 2).tocsr(), sizes, involved)
+    return None if squares is None else (squares, remainder)
+
+
+def _factorise(hessian: Sparse, sizes: Array, columns: Array) -> list[Form] | None:
+    """Forms whose squares sum to x' H x, or None if H is not PSD.
+
+    Each variable is measured by the size of its own squared terms. Otherwise one large
+    coefficient would pass off another variable's negative curvature as rounding.
+    """
+    hessian.eliminate_zeros()
+    filled = np.diff(hessian.indptr) > 0
+    if not sizes[filled].all():
+        return None
+    if not filled.any():
+        return []
+    hessian, sizes, columns = hessian[filled][:, filled], sizes[filled], columns[filled]
+    group = connected_components(hessian, directed=False)[1]
+    squares, diagonal = [], hessian.diagonal()
+    for members in np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1]):
+        part = hessian[members][:, members].toarray() if len(members) > 1 else diagonal[members]
+        eigenvalues, vectors = np.linalg.eigh(part / np.outer(sizes[members], sizes[members]))
+        noise = 8 * len(members) * np.finfo(float).eps * max(eigenvalues[-1], 1.0)
+        if not eigenvalues[0] >= -noise:
             return None
         for eigenvalue, vector in zip(eigenvalues, vectors.T):
             if eigenvalue > noise:
-                squares.append(Form(involved[members].tolist(), sqrt(eigenvalue) * vector))
-    return squares, remainder
+                slopes = sqrt(eigenvalue) * vector * sizes[members]
+                squares.append(Form(columns[members].tolist(), slopes.tolist()))
+    return squares
 
 
 def _as_product(node: Node, columns: Columns) -> Product | None:

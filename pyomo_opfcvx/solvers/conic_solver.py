@@ -17,6 +17,9 @@ from pyomo_opfcvx.solvers.conic_model import ConicModel
 from pyomo_opfcvx.solvers.control import Budget, Stop
 from pyomo_opfcvx.solvers.interface import CONDITIONS, Outcome, Solver, importing
 
+_TIGHT = 1e-5
+_ADVICE = "give every variable finite bounds of a realistic size"
+
 
 class ConicSolver(Solver):
     """`results.problem.lower_bound` is valid after any termination, or else it is -inf."""
@@ -58,16 +61,19 @@ class ConicSolver(Solver):
 
 def _judge(checked: CheckedSolution) -> tuple[TerminationCondition, str]:
     stop = checked.solution.stop
-    unbounded = "; no valid bound exists, as a variable has no finite bounds, given or implied"
-    caveat = unbounded if checked.bound == -math.inf else ""
     if checked.bound == math.inf:
-        return TerminationCondition.infeasible, "infeasible, proved by a checked dual ray"
+        return TerminationCondition.infeasible, "infeasible, by a checked proof"
     if checked.looks_infeasible:
-        return TerminationCondition.infeasible, f"infeasible to the solver's tolerance{caveat}"
-    if checked.is_optimal:
-        return TerminationCondition.optimal, f"optimal to a relative {checked.gap:.0e}{caveat}"
-    if stop is Stop.INFEASIBLE:
+        return TerminationCondition.unknown, f"probably infeasible, but unproved; {_ADVICE}"
+    if stop is Stop.INFEASIBLE or (stop is Stop.UNBOUNDED and checked.bound > -math.inf):
         return TerminationCondition.unknown, f"the solver {stop.value}, but its proof does not hold"
+    if checked.is_optimal:
+        if checked.bound == -math.inf or checked.gap > _TIGHT:
+            lack = "no valid bound was found" if checked.bound == -math.inf else "its bound is weak"
+            return TerminationCondition.optimal, f"optimal to tolerance, but {lack}; {_ADVICE}"
+        return TerminationCondition.optimal, f"optimal to a relative {checked.gap:.0e}"
+    if stop is Stop.UNBOUNDED:
+        return TerminationCondition.unbounded, f"the solver {stop.value}"
     unsure = TerminationCondition.feasible if checked.is_feasible else TerminationCondition.unknown
     detail = f"violation {checked.violation:.0e}, relative gap {checked.gap:.0e}"
-    return CONDITIONS.get(stop, unsure), f"the solver {stop.value} ({detail}){caveat}"
+    return CONDITIONS.get(stop, unsure), f"the solver {stop.value} ({detail})"

@@ -84,10 +84,11 @@ class Solver(ABC):
         timelimit: float | None = None,
         time_limit: float | None = None,
         load_solutions: bool = True,
+        warmstart: bool = False,
         symbolic_solver_labels: bool = False,
         keepfiles: bool = False,
     ) -> SolverResults:
-        """Solve what is on the model now. The last two arguments are accepted and have no effect."""
+        """Solve what is on the model now. The last three arguments have no effect."""
         seconds = time_limit if timelimit is None else timelimit
         if seconds is not None and not (isinstance(seconds, Real) and float(seconds) >= 0):
             raise OptionError(f"the time limit is {seconds!r}; it must be a number of seconds")

@@ -69,6 +69,8 @@ class IpoptSolver(Solver):
                 "ipopt_zU_out": [pair for pair in costs if sense * pair[1] < 0],
             },
         )
+        if found.stop is Stop.INFEASIBLE and found.variables:
+            outcome.message += "; that is a local finding, and another start may succeed"
         if found.stop in (Stop.CONVERGED, Stop.NEARLY_CONVERGED):
             with trying(values):
                 residual, owner = worst_residual(model, found.variables)

@@ -13,8 +13,8 @@ from functools import reduce
 from typing import Any
 
 import casadi as ca
-from pyomo.core.base.var import VarData
 from pyomo.core import expr as pyomo_expr
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_opfcvx.algebra.forms import Columns, Node, constant_value, is_constant
@@ -107,6 +107,8 @@ class Templates:
             return kind, self._shape(node.args[0], slots, parameters), exponent
         if kind is pyomo_expr.UnaryFunctionExpression and node.getname() in _FUNCTIONS:
             kind = node.getname()
+        elif kind is pyomo_expr.InequalityExpression and node.strict:
+            kind = "lt"
         elif kind is PSDConstraintEigenvalue:
             raise NotSmooth("it is a PSD constraint; use opfcvx.clarabel or opfcvx.mosek")
         elif kind not in _OPERATORS:

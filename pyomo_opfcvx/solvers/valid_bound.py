@@ -11,12 +11,15 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_opfcvx.arrays import Array, Sparse, box_minimum, times
+from pyomo_opfcvx.arrays import Array, Sparse, box_minimum
 from pyomo_opfcvx.solvers.conic import Cone, ConicProblem, Segment, triangle
+from pyomo_opfcvx.solvers.exact_slopes import cancel_slopes
 
 _EPSILON = float(np.finfo(float).eps)
 _MARGIN = 1e-13  # moves a multiplier inside its cone by more than rounding can move it out
+_PADDING = 1e-10  # widens an implied bound, relative to the terms that gave it
 _MOST_ROUNDS = 200
+_MOST_CANCELLATIONS = 4
 
 
 def valid_bound(
@@ -33,6 +36,7 @@ def proves_infeasible(problem: ConicProblem, ray: Array, implied: tuple[Sparse, 
     return _lagrangian_minimum(problem.scaled(0.0), ray, *box) > 0
 
 
+@np.errstate(all="ignore")
 def primal_violation(problem: ConicProblem, x: Array) -> float:
     """How far x is outside the bounds and cones, relative to the size of each row's terms."""
     if not np.isfinite(x).all():
@@ -44,25 +48,28 @@ def primal_violation(problem: ConicProblem, x: Array) -> float:
         linear = segment.cone in (Cone.ZERO, Cone.NONNEGATIVE)
         shape = (-1, 1) if linear else (segment.count, segment.size)
         outside = _outside(segment, slack[span].reshape(shape))
-        worst = max(worst, (outside / size[span].reshape(shape).max(axis=1)).max())
-    return float(worst)
+        worst = np.max(outside / size[span].reshape(shape).max(axis=1), initial=worst)
+    return math.inf if np.isnan(worst) else float(worst)
 
 
 def into_dual_cones(problem: ConicProblem, z: Array) -> Array:
-    z = np.where(np.isfinite(z), z, 0.0)
+    """Multipliers near z that lie in the dual cones, rounding included."""
+    # Within this range, squares and products neither underflow nor overflow.
+    z = np.where((np.abs(z) > 1e-100) & (np.abs(z) < 1e100), z, 0.0)
     for segment, span in problem.spans():
+        margin = _MARGIN + 2 * segment.size * _EPSILON
         part = z[span].reshape(segment.count, segment.size)
         match segment.cone:
             case Cone.NONNEGATIVE:
                 part[:] = np.maximum(part, 0)
             case Cone.SECOND_ORDER:
                 part[:, 0] = np.maximum(
-                    part[:, 0], np.linalg.norm(part[:, 1:], axis=1) * (1 + _MARGIN)
+                    part[:, 0], np.linalg.norm(part[:, 1:], axis=1) * (1 + margin)
                 )
             case Cone.PSD:
                 row, column, scale = triangle(segment.side)
                 eigenvalues, vectors = np.linalg.eigh(_matrices(segment, part))
-                floor = _MARGIN * np.abs(eigenvalues).max(axis=1, keepdims=True)
+                floor = margin * np.abs(eigenvalues).max(axis=1, keepdims=True)
                 clipped = vectors * np.maximum(eigenvalues, floor)[:, None] @ vectors.swapaxes(1, 2)
                 part[:] = clipped[:, row, column] * scale
             case Cone.EXPONENTIAL:
@@ -70,25 +77,28 @@ def into_dual_cones(problem: ConicProblem, z: Array) -> Array:
                 inside = (u < 0) & (w > 0)
                 with np.errstate(all="ignore"):
                     least = u * (1 + np.log(w / -u))
-                v[:] = np.maximum(v, np.where(inside, least + _MARGIN * (abs(least) - u), 0))
+                v[:] = np.maximum(v, np.where(inside, least + margin * (abs(least) - u), 0))
                 u[:], w[:] = np.where(inside, u, 0), np.maximum(w, 0)
             case Cone.POWER:
                 share = np.array([segment.exponent, 1 - segment.exponent])
                 part[:, :2] = np.maximum(part[:, :2], 0)
-                reach = ((part[:, :2] / share) ** share).prod(axis=1) * (1 - _MARGIN)
+                reach = ((part[:, :2] / share) ** share).prod(axis=1) * (1 - margin)
                 part[:, 2] = np.clip(part[:, 2], -reach, reach)
     return z
 
 
+@np.errstate(all="ignore")
 def implied_box(
     problem: ConicProblem, implied: tuple[Sparse, Array], cutoff: float
 ) -> tuple[Array, Array]:
-    """Tighten the variables' bounds with every linear row that the constraints imply."""
+    """A box around the feasible points that cost at most `cutoff`, from the linear rows that the
+    constraints imply. If those rows leave no point, any box will do, and it is a single point."""
     parts = [implied, *(_linear_consequences(problem, *span) for span in problem.spans())]
     if math.isfinite(cutoff):
         curved = problem.squares > 0
         least = -(problem.linear[curved] ** 2 / (4 * problem.squares[curved])).sum()
-        room = np.array([cutoff - problem.constant - least])
+        parts_of_room = np.array([cutoff, -problem.constant, -least])
+        room = np.array([parts_of_room.sum() + _PADDING * np.abs(parts_of_room).sum()])
         parts.append((sp.csr_array(np.where(curved, 0.0, -problem.linear)[None]), room))
     rows = sp.vstack([matrix for matrix, _ in parts], format="csr")
     rows.eliminate_zeros()
@@ -102,58 +112,52 @@ def implied_box(
         largest[unlimited] = 0
         others = (offset + np.bincount(rows.row, largest, len(offset)))[rows.row] - largest
         size = np.abs(offset) + np.bincount(rows.row, np.abs(largest), len(offset))
-        limit = -(others + 1e-10 * size[rows.row]) / rows.data
+        limit = -(others + _PADDING * size[rows.row]) / rows.data
         usable = np.bincount(rows.row, unlimited, len(offset))[rows.row] == unlimited
+        usable &= np.isfinite(limit)
         before = lower.copy(), upper.copy()
         np.maximum.at(lower, rows.col[usable & rising], limit[usable & rising])
         np.minimum.at(upper, rows.col[usable & ~rising], limit[usable & ~rising])
         shrunk = [np.abs(old) > 2 * np.abs(new) + 1 for old, new in zip(before, (lower, upper))]
         if (lower > upper).any():
-            return before
+            point = np.clip(0.0, lower, upper)
+            return point, point.copy()
         if not np.any(shrunk):
             break
     return lower, upper
 
 
+@np.errstate(all="ignore")
 def _lagrangian_minimum(problem: ConicProblem, z: Array, lower: Array, upper: Array) -> float:
-    z = into_dual_cones(problem, z)
-    _zero_unbounded_slopes(problem, z, lower, upper)
-    slope = problem.linear - problem.matrix.T @ z
-    curved = problem.squares > 0
-    vertex = np.clip(-slope / np.where(curved, 2 * problem.squares, 1), lower, upper)
-    least = np.where(
-        curved, (problem.squares * vertex + slope) * vertex, box_minimum(slope, lower, upper)
-    )
-    if not np.isfinite(least).all():
-        return -math.inf
-    # A rounded slope is wrong by at most this much for each unit of the minimiser's size.
-    terms = np.bincount(problem.matrix.indices, minlength=len(slope)) + 8
-    error = _EPSILON * terms * (np.abs(problem.linear) + abs(problem.matrix).T @ np.abs(z))
-    ends = np.abs([lower, upper])
-    reach = np.where(np.isfinite(ends), ends, 0).max(axis=0, initial=0.0)
-    reach = np.where(
-        curved | (np.abs(slope) > error),
-        np.abs(times(least, 1 / np.where(slope == 0, 1, slope))) * 2,
-        reach,
-    )
-    parts = np.concatenate([[problem.constant], -problem.offset * z, least])
-    return math.fsum(parts) - float(error @ reach + 8 * _EPSILON * np.abs(parts).sum())
+    z = moved = into_dual_cones(problem, z)
+    cancelled = np.zeros(len(lower), dtype=bool)
+    for remaining in reversed(range(_MOST_CANCELLATIONS + 1)):
+        least = np.where(cancelled, 0.0, _least_terms(problem, moved, lower, upper))
+        if not remaining or np.isfinite(least).all():
+            break
+        # Cancelling some slopes tilts others, so the set may have to grow.
+        cancelled |= ~np.isfinite(least)
+        if (exact := cancel_slopes(problem, z, np.flatnonzero(cancelled))) is None:
+            return -math.inf
+        moved = exact
+    parts = np.concatenate([[problem.constant], -problem.offset * moved, least])
+    size = float(np.abs(parts).sum())
+    return math.fsum(parts) - 4 * _EPSILON * size if math.isfinite(size) else -math.inf
 
 
-def _zero_unbounded_slopes(problem: ConicProblem, z: Array, lower: Array, upper: Array) -> None:
-    """Where a variable that no bound holds is in one linear row only, make its slope zero."""
+def _least_terms(problem: ConicProblem, z: Array, lower: Array, upper: Array) -> Array:
+    """A lower bound on each variable's share of the Lagrangian, squares x² + slope x.
+
+    The true slope is within `error` of the rounded one. A minimum over x is concave in the slope,
+    so it is least at one end of that interval.
+    """
     slope = problem.linear - problem.matrix.T @ z
-    loose = np.isinf(box_minimum(slope, lower, upper)) & (problem.squares == 0)
-    if not loose.any():
-        return
-    floor = np.full(len(z), np.inf)
-    for segment, span in problem.spans():
-        floor[span] = {Cone.ZERO: -np.inf, Cone.NONNEGATIVE: 0.0}.get(segment.cone, np.inf)
-    by_column = problem.matrix.tocsc()
-    alone = np.flatnonzero(loose & (np.diff(by_column.indptr) == 1))
-    rows = by_column.indices[by_column.indptr[alone]]
-    exact = problem.linear[alone] / by_column.data[by_column.indptr[alone]]
-    z[rows] = np.where(exact >= floor[rows], exact, z[rows])
+    roundings = np.bincount(problem.matrix.indices, minlength=len(slope)) + 4
+    error = _EPSILON * roundings * (np.abs(problem.linear) + abs(problem.matrix).T @ np.abs(z))
+    ends, squares = np.array([slope - error, slope + error]), problem.squares
+    vertex = np.clip(-ends / (2 * squares), lower, upper)
+    curved = (squares * vertex + ends) * vertex
+    return np.where(squares > 0, curved, box_minimum(ends, lower, upper)).min(axis=0)
 
 
 def _linear_consequences(
