@@ -207,6 +207,7 @@ def test_statements(code, expected):
         ("x = [1 2)", "no opening"),
         ("x = 'open", "quote"),
         ("x = \u22121", "MINUS SIGN"),
+        ("x =\u00a01", "NO-BREAK SPACE"),
         ("a(:, 1) = v", "does not fit"),
         ("a(:, :) = a'", "does not fit"),
         ("a(1, 1) = []", "whole rows"),

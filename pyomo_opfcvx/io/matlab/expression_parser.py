@@ -1,7 +1,5 @@
 """Tokens to expressions, with MATLAB's precedence."""
 
-import unicodedata
-
 from pyomo_opfcvx.io.matlab import syntax
 from pyomo_opfcvx.io.matlab.lexer import Token
 from pyomo_opfcvx.io.matlab.syntax import Expression
@@ -44,9 +42,6 @@ class ExpressionParser:
             return MatlabError("the file is cut off inside this statement", line)
         if kind == "=":
             return MatlabError("unexpected `=`; is a bracket above left open?", line)
-        if kind != "\n" and not (kind.isascii() and kind.isprintable()):
-            character = f"U+{ord(kind):04X} ({unicodedata.name(kind, 'unnamed')})"
-            return MatlabError(f"the character {character} is not MATLAB; retype it in ASCII", line)
         found = "line end" if kind == "\n" else f"`{kind if value is None else value!s:.30}`"
         return MatlabError(f"unexpected {found}: a mistake, or MATLAB that is not supported", line)
 

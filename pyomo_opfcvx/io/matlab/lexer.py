@@ -1,6 +1,7 @@
 """MATLAB text to tokens. Inside brackets, spaces and line ends become `,` and `;`."""
 
 import re
+import unicodedata
 from typing import Any, NamedTuple
 
 from pyomo_opfcvx.io import limits
@@ -150,6 +151,7 @@ class _Lexer:
             return
         elif kind == "symbol":
             kind = _OCTAVE_SPELLINGS.get(value, value)
+            self._refuse_foreign(value)
         if apart and (kind in _STARTS_VALUE or self._is_sign(kind)):
             self._emit(",")
         self._emit(kind, value)
@@ -172,6 +174,14 @@ class _Lexer:
             raise MatlabError("a quote is never closed", self.line)
         self.position = match.end()
         return match[1].replace(quote * 2, quote)
+
+    def _refuse_foreign(self, symbol: str) -> None:
+        """Name characters that look like ASCII or like nothing. Letters may name the function."""
+        if not symbol.isalpha() and not (symbol.isascii() and symbol.isprintable()):
+            name = unicodedata.name(symbol, "a control character")
+            raise MatlabError(
+                f"U+{ord(symbol):04X} ({name}) is not MATLAB; retype it in ASCII", self.line
+            )
 
     def _track_brackets(self, kind: str) -> None:
         if kind in _CLOSER_OF:
