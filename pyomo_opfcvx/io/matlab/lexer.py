@@ -78,6 +78,7 @@ class _Lexer:
         self.text = text
         self.position = 0
         self.line = 1
+        self.function_line = 0
         self.tokens: list[Token] = []
         self.open: list[Token] = []
         self.previous = "\n"
@@ -156,6 +157,8 @@ class _Lexer:
             self._emit(",")
         self._emit(kind, value)
         self._track_brackets(kind)
+        if kind == "function":
+            self.function_line = self.line
 
     def _skip_blank_lines(self) -> None:
         """Pass a line end and the comment lines after it, of which a file may have thousands."""
@@ -176,9 +179,11 @@ class _Lexer:
         return match[1].replace(quote * 2, quote)
 
     def _refuse_foreign(self, symbol: str) -> None:
-        """Name characters that look like ASCII or like nothing. Letters may name the function."""
-        if not symbol.isalpha() and not (symbol.isascii() and symbol.isprintable()):
-            name = unicodedata.name(symbol, "a control character")
+        """Name characters that may look like ASCII or like nothing."""
+        # A function's name is never used, so it may be in any script or code page.
+        in_name = self.line == self.function_line and not symbol.isspace()
+        if not in_name and not (symbol.isascii() and symbol.isprintable()):
+            name = unicodedata.name(symbol, "unnamed")
             raise MatlabError(
                 f"U+{ord(symbol):04X} ({name}) is not MATLAB; retype it in ASCII", self.line
             )
