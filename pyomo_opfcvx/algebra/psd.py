@@ -134,7 +134,8 @@ class _MatrixRule(InitializerBase):
             entries += _upper_triangle(imag, side, "imag", -1.0)[side:]
         if scaling is not None:
             scaling = np.array(scaling, dtype=complex)
-            if scaling.shape != (side, side) or np.linalg.matrix_rank(scaling) < side:
+            well_formed = scaling.shape == (side, side) and np.isfinite(scaling).all()
+            if not well_formed or np.linalg.matrix_rank(scaling) < side:
                 raise ModelError(
                     f"PSDConstraint: scaling must be an invertible {side}x{side} matrix"
                 )

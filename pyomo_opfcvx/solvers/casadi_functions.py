@@ -67,7 +67,7 @@ class Functions:
         curvatures = _stacked([shape.curvatures for shape in shapes])
         curvatures *= _product(on_terms.T.tocsr()[term], ca.vertcat(*weights))
         hessian = _scatter(
-            (width, width), *pairs, np.arange(len(term)), np.ones(len(term)), curvatures
+            (width, width), pairs[0], pairs[1], np.arange(len(term)), np.ones(len(term)), curvatures
         )
         self.derivatives = {
             "grad_f": ca.Function("gradient", [x, nothing], [objective, ca.densify(gradient)]),

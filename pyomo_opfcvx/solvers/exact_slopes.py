@@ -10,9 +10,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.arrays import Array, Sparse
 from pyomo_opfcvx.solvers.conic import Cone, ConicProblem
 
+_TRACE = 1e-7
 _MOST_ENTRIES = 200_000
 _MOST_WORK = 1_000_000  # bits written by the elimination, whose fractions can grow fast
 
@@ -28,11 +29,21 @@ def cancel_slopes(problem: ConicProblem, z: Array, columns: Array) -> Array | No
     entries = problem.matrix[:, columns].tocsc()
     if entries.nnz > _MOST_ENTRIES:
         return None
+    costs = problem.linear[columns]
+    if (moved := _eliminate(entries, costs, z, floor)) is not None:
+        return moved
+    # An interior-point method leaves traces on slack rows, which may all have to vanish together.
+    traces = (floor == 0) & (z > 0) & (z < _TRACE * np.abs(z).max(initial=0.0))
+    return _eliminate(entries, costs, np.where(traces, 0.0, z), floor) if traces.any() else None
+
+
+def _eliminate(entries: Sparse, costs: Array, z: Array, floor: Array) -> Array | None:
+    """Solve entries.T @ z = costs by Gaussian elimination, moving the z with most room to fall."""
 
     def equation(k: int) -> Equation:
         part = slice(*entries.indptr[k : k + 2])
         pairs = list(zip(entries.indices[part].tolist(), map(Fraction, entries.data[part])))
-        slope = Fraction(problem.linear[columns[k]]) - sum(a * Fraction(z[i]) for i, a in pairs)
+        slope = Fraction(costs[k]) - sum(a * Fraction(z[i]) for i, a in pairs)
         return {row: a for row, a in pairs if a and floor[row] < np.inf}, slope
 
     pivots: dict[int, Equation] = {}

@@ -33,7 +33,7 @@ _STOPS_BY_HUNDRED = {
     4: Stop.ITERATION_LIMIT,
 }
 _ITERATION = re.compile(r"\s*(\d+)r?\s*-?\d\.\d+e[-+]\d+\s|Number of Iterations\.*: (\d+)")
-_BAD_OPTION = re.compile(r"OPTION_INVALID|not a valid (option|setting)")
+_BAD_OPTION = re.compile(r"OPTION_INVALID|not a valid (option|setting)|failed to load options")
 
 
 def find_executable(named: str | os.PathLike[str] | None = None) -> Path | None:

@@ -18,6 +18,7 @@ from pyomo_opfcvx.solvers.exact_slopes import cancel_slopes
 _EPSILON = float(np.finfo(float).eps)
 _MARGIN = 1e-13  # moves a multiplier inside its cone by more than rounding can move it out
 _PADDING = 1e-10  # widens an implied bound, relative to the terms that gave it
+_HUGE = 1e6
 _MOST_ROUNDS = 200
 _MOST_CANCELLATIONS = 4
 
@@ -127,10 +128,19 @@ def implied_box(
     return lower, upper
 
 
-@np.errstate(all="ignore")
 def _lagrangian_minimum(problem: ConicProblem, z: Array, lower: Array, upper: Array) -> float:
-    z = moved = into_dual_cones(problem, z)
-    cancelled = np.zeros(len(lower), dtype=bool)
+    z = into_dual_cones(problem, z)
+    bound = _minimum_over_box(problem, z, lower, upper)
+    # A huge bound magnifies its slope's rounding error. Without it, the slope is cancelled.
+    wider = np.where(lower > -_HUGE, lower, -np.inf), np.where(upper < _HUGE, upper, np.inf)
+    if np.array_equal(wider, (lower, upper)):
+        return bound
+    return max(bound, _minimum_over_box(problem, z, *wider))
+
+
+@np.errstate(all="ignore")
+def _minimum_over_box(problem: ConicProblem, z: Array, lower: Array, upper: Array) -> float:
+    moved, cancelled = z, np.zeros(len(lower), dtype=bool)
     for remaining in reversed(range(_MOST_CANCELLATIONS + 1)):
         least = np.where(cancelled, 0.0, _least_terms(problem, moved, lower, upper))
         if not remaining or np.isfinite(least).all():
