@@ -18,6 +18,11 @@ _HOMES = {
     "OPFBlock": "model.block",
     **dict.fromkeys(["certify", "bound", "compare"], "certification.driver"),
     "verify": "certification.verification",
+    "study": "studies.runner",
+    "read_study": "studies.folder",
+    "format_table": "studies.export",
+    "figures": "studies.plots",
+    "write_report": "studies.report",
     **dict.fromkeys(["AC", "ROPF1", "ROPF2", "ROPF3", "Chordal"], "model.formulations"),
 }
 

@@ -5,6 +5,7 @@ from importlib import metadata
 from typing import Any
 
 from pyomo_opfcvx.cli import flags
+from pyomo_opfcvx.cli.study_arguments import add_study_command
 
 _EXIT_STATUS = (
     "Exit status: 0 for certified, bounded, infeasible and a certificate that verifies; "
@@ -43,6 +44,7 @@ def build_parser() -> ArgumentParser:
     _recover(command("recover", "build a solution from a relaxation, without IPOPT"))
     _placement(command("place-shifters", "choose the lines on which phase shifters save most"))
     command("verify", "recheck a certificate file, with no solver", "certificate")
+    add_study_command(commands)
     return parser
 
 
@@ -52,7 +54,7 @@ def _certify(parser: ArgumentParser) -> None:
     flags.add_solve_flags(parser)
     flags.add_cuts_flag(parser)
     add("--close-gap", action="store_true", help="go on with bound tightening and branching")
-    add("--jobs", type=int, metavar="N", help="cores for --close-gap (default: all)")
+    add("--jobs", type=int, metavar="N", help="cores for --close-gap (default: all, up to 8)")
     add("--starts", type=int, metavar="N", help="run IPOPT from N starts and list the local optima")
     add("--seed", type=int, metavar="S", help="seed of the random starts (default: 0)")
     add("--solution", metavar="FILE", help="a solved case from another tool, to check and compare")

@@ -1,0 +1,1 @@
+"""Many cases or scenarios: running, resuming, tables, figures and the report."""

@@ -1,0 +1,112 @@
+"""The program of a worker process: pickled jobs on standard input, outcomes on standard output.
+
+It sends None when it takes a job, and again now and then, to show that it is alive.
+"""
+
+import contextlib
+import functools
+import gzip
+import os
+import pickle
+import queue
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import psutil
+from egret.data.model_data import ModelData
+
+from pyomo_opfcvx.certification.driver import certify
+from pyomo_opfcvx.errors import CaseError, OpfcvxError, SolverUnavailableError
+from pyomo_opfcvx.io import read_case
+from pyomo_opfcvx.network.elements import Elements
+from pyomo_opfcvx.studies.cases import network_json
+from pyomo_opfcvx.studies.plan import Job, Outcome, Run
+from pyomo_opfcvx.studies.scenarios import scenario_of
+
+_HEARTBEAT_SECONDS = 10.0
+_IDLE_SECONDS = 60.0  # so that none stays on a cluster after its study was killed
+
+
+def serve() -> None:
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what solvers print must not reach the replies
+    with contextlib.suppress(OSError):  # when memory runs out, Linux should kill us, not the study
+        Path("/proc/self/oom_score_adj").write_text("1000")
+    jobs: queue.Queue[Job] = queue.Queue()
+    threading.Thread(target=_listen, args=(os.fdopen(os.dup(0), "rb"), jobs), daemon=True).start()
+    last_sent = 0.0
+
+    def send(message: Any) -> None:
+        nonlocal last_sent
+        pickle.dump(message, replies)
+        replies.flush()
+        last_sent = time.monotonic()
+
+    def heartbeat(_: Any) -> None:
+        if time.monotonic() - last_sent > _HEARTBEAT_SECONDS:
+            send(None)
+
+    with contextlib.suppress(queue.Empty):
+        while True:
+            job = jobs.get(timeout=_IDLE_SECONDS)
+            send(None)
+            send(_attempt(job, heartbeat))
+
+
+def _listen(requests: BinaryIO, jobs: queue.Queue[Job]) -> None:
+    """The pipe closes when the study ends, however it ends, and then so does this process."""
+    try:
+        with contextlib.suppress(EOFError):
+            while True:
+                jobs.put(pickle.load(requests))
+        for child in psutil.Process().children(recursive=True):
+            child.kill()
+    finally:
+        os._exit(1)
+
+
+def _attempt(job: Job, heartbeat: Callable[[Any], None]) -> Outcome | OpfcvxError:
+    try:
+        return _solve(job, heartbeat)
+    except SolverUnavailableError as error:
+        return error  # no fault of this run's, so it stops the study and leaves no row
+    except OpfcvxError as error:
+        return Outcome.error(job.run, str(error))
+    except MemoryError:
+        return Outcome.error(job.run, "The run ran out of memory.")
+    except Exception as error:
+        return Outcome.error(job.run, f"The run failed with {type(error).__name__}: {error}")
+
+
+def _solve(job: Job, heartbeat: Callable[[Any], None]) -> Outcome:
+    run = job.run
+    try:
+        base = _read(job.file_name, job.content)
+    except CaseError as error:
+        return Outcome.error(Run(run.case), str(error))
+    data = scenario_of(base, run, job.settings)
+    keywords = job.settings.certify_keywords()
+    result = certify(data, relaxation=run.relaxation, progress=heartbeat, **keywords)
+    with tempfile.TemporaryDirectory() as scratch:
+        result.save(path := Path(scratch, "certificate.json"))
+        certificate = path.read_bytes()
+    count = Elements(data).in_service
+    row = run.row(
+        **{"buses": len(count("bus")), "branches": len(count("branch"))} | result.to_dict()
+    )
+    return Outcome(run, row, certificate, gzip.compress(network_json(data), 3, mtime=0))
+
+
+@functools.lru_cache(maxsize=1)
+def _read(file_name: str, content: bytes) -> ModelData:
+    with tempfile.TemporaryDirectory() as scratch:
+        (path := Path(scratch, file_name)).write_bytes(content)
+        return read_case(path)
+
+
+if __name__ == "__main__":
+    serve()
