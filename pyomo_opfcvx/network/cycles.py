@@ -63,7 +63,7 @@ def _closing_cycles(core: nx.Graph) -> list[Cycle]:
     """One cycle for each line outside a tree. Each holds a new line, so they form a basis."""
     grown = nx.Graph()
     closing = []
-    for i, j in nx.edge_bfs(core):
+    for i, j in nx.edge_bfs(core, [min(part) for part in nx.connected_components(core)]):
         if i in grown and j in grown:
             closing.append(tuple(nx.bidirectional_shortest_path(grown, i, j)))
         grown.add_edge(i, j)
