@@ -3,9 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+import pyomo_opfcvx.model.registry
 import pyomo_opfcvx.solvers.registry  # noqa: F401
 from pyomo_opfcvx.errors import (
     CaseError,
+    CertificateError,
     ModelError,
     OpfcvxError,
     OptionError,
@@ -17,6 +19,11 @@ _HOMES = {
     "read_case": "io",
     "OPFBlock": "model.block",
     **dict.fromkeys(["certify", "bound", "compare"], "certification.driver"),
+    "voltage_cones": "model.products",
+    "dual_opf": "certification.dual_opf",
+    "inspect": "certification.guarantees",
+    "recover": "certification.construction",
+    "place_shifters": "certification.placement",
     "verify": "certification.verification",
     "study": "studies.runner",
     "read_study": "studies.folder",

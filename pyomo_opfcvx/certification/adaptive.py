@@ -26,7 +26,7 @@ def bound_adaptively(search: Search, cuts: bool = False) -> Relaxed | None:
     for _ in range(_ROUNDS):
         if relaxed is None or relaxed.products is None or standing.should_stop:
             break
-        mismatch = cycle_mismatch(network, relaxed.products, waiting)
+        mismatch = cycle_mismatch(network.graph, relaxed.products, waiting)
         order = np.argsort(-mismatch)[: np.count_nonzero(mismatch > _NEGLIGIBLE)]
         covered = np.cumsum(mismatch[order]) - mismatch[order]
         count = np.count_nonzero(covered < _SHARE_OF_MISMATCH * mismatch.sum())

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import json
-import zlib
 from dataclasses import dataclass
 from importlib import metadata
 from os import PathLike
@@ -12,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.certification.chain import Node, Probe, Round, Split
 from pyomo_opfcvx.certification.dual_function import FAMILIES, Multipliers
 from pyomo_opfcvx.certification.fingerprint import fingerprint, stored_problem
+from pyomo_opfcvx.certification.packing import factor_from_entries
 from pyomo_opfcvx.errors import CertificateError
 from pyomo_opfcvx.files import write_atomically
 from pyomo_opfcvx.network.cuts import Domain
@@ -56,9 +55,7 @@ def write_certificate(
         "fingerprint": fingerprint(evidence.network),
         "libraries": {name: version for name in _LIBRARIES if (version := _installed(name))},
         "point": None if point is None else {k: v.tolist() for k, v in vars(point).items()},
-        "multipliers": _multipliers_to_json(proof, _plain)
-        if isinstance(proof, Multipliers)
-        else None,
+        "multipliers": _multipliers_to_json(proof) if isinstance(proof, Multipliers) else None,
         "tree": _tree_to_json(proof) if isinstance(proof, Node) else None,
     }
     entries = (f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items())
@@ -113,43 +110,30 @@ def _installed(name: str) -> str | None:
         return None
 
 
-def _plain(values: Array) -> Any:
-    return values.tolist()
-
-
-def _packed(values: Array) -> Any:
-    return base64.b64encode(zlib.compress(values.astype("<f8").tobytes(), 1)).decode()
-
-
 def _numbers(stored: Any, length: int | None = None) -> Array:
-    if isinstance(stored, str):
-        try:
-            stored = np.frombuffer(zlib.decompress(base64.b64decode(stored)), dtype="<f8")
-        except zlib.error as error:
-            raise ValueError(error) from None
     values = np.array(stored, dtype=float)
     if values.ndim != 1 or length not in (None, len(values)) or not np.isfinite(values).all():
         raise ValueError("a list of numbers has the wrong length, or one that is not finite")
     return values
 
 
-def _multipliers_to_json(multipliers: Multipliers, encode: Any) -> dict[str, Any]:
+def _multipliers_to_json(multipliers: Multipliers) -> dict[str, Any]:
     factor = multipliers.factor.tocoo()
     return {
         "cost_weight": multipliers.cost_weight,
-        "active_balance": encode(multipliers.balance.real),
-        "reactive_balance": encode(multipliers.balance.imag),
-        "active_flow": encode(multipliers.apparent.real),
-        "reactive_flow": encode(multipliers.apparent.imag),
-        "capability": encode(multipliers.capability),
+        "active_balance": multipliers.balance.real.tolist(),
+        "reactive_balance": multipliers.balance.imag.tolist(),
+        "active_flow": multipliers.apparent.real.tolist(),
+        "reactive_flow": multipliers.apparent.imag.tolist(),
+        "capability": multipliers.capability.tolist(),
         "inequalities": {
-            f: encode(row) for f, row in zip(FAMILIES, multipliers.inequalities) if row.any()
+            f: row.tolist() for f, row in zip(FAMILIES, multipliers.inequalities) if row.any()
         },
         "factor": {
-            "real": encode(factor.data.real),
-            "imag": encode(factor.data.imag),
-            "row": encode(factor.row),
-            "column": encode(factor.col),
+            "real": factor.data.real.tolist(),
+            "imag": factor.data.imag.tolist(),
+            "row": factor.row.tolist(),
+            "column": factor.col.tolist(),
         },
     }
 
@@ -161,7 +145,6 @@ def _multipliers_from_json(stored: dict[str, Any], network: Network) -> Multipli
     real, imag, row, column = (
         _numbers(stored["factor"][k]) for k in ("real", "imag", "row", "column")
     )
-    labels, column = np.unique(column, return_inverse=True)
 
     def joined(name: str, like: Array) -> Array:
         active, reactive = (
@@ -175,9 +158,7 @@ def _multipliers_from_json(stored: dict[str, Any], network: Network) -> Multipli
         joined("flow", blank.apparent),
         blank.inequalities,
         _numbers(stored["capability"], len(blank.capability)),
-        sp.csr_array(
-            (real + 1j * imag, (row.astype(int), column)), (blank.factor.shape[0], len(labels))
-        ),
+        factor_from_entries(real + 1j * imag, row, column, blank.factor.shape[0]),
     )
 
 
@@ -191,13 +172,12 @@ def _tree_to_json(root: Node) -> list[dict[str, Any]]:
     while pending:
         node = pending.pop()
         steps = [
-            {"multipliers": _multipliers_to_json(step, _packed)}
-            if isinstance(step, Multipliers)
+            {"multipliers": base64.b64encode(step).decode()}
+            if isinstance(step, bytes)
             else {
                 "cutoff": step.cutoff if step.cutoff < np.inf else None,
                 "probes": [
-                    vars(p) | {"multipliers": _multipliers_to_json(m, _packed)}
-                    for p, m in step.steps
+                    vars(p) | {"multipliers": base64.b64encode(m).decode()} for p, m in step.steps
                 ],
             }
             for step in node.steps
@@ -215,11 +195,11 @@ def _tree_from_json(stored: list[dict[str, Any]], network: Network) -> Node:
             raise ValueError("a step names a bus or line that the network does not have")
         return item["quantity"], int(item["element"])
 
-    def probe(item: dict[str, Any]) -> tuple[Probe, Multipliers]:
+    def probe(item: dict[str, Any]) -> tuple[Probe, bytes]:
         heading = _number(item["heading"])
         if abs(heading) > 100 or (item["quantity"] != "angle" and abs(heading) != 1):
             raise ValueError("a probe has an impossible heading")
-        return Probe(*place(item), heading), _multipliers_from_json(item["multipliers"], network)
+        return Probe(*place(item), heading), base64.b64decode(item["multipliers"])
 
     pending = [root := Node()]
     for entry in stored:
@@ -229,7 +209,7 @@ def _tree_from_json(stored: list[dict[str, Any]], network: Network) -> Node:
                 cutoff = np.inf if step["cutoff"] is None else _number(step["cutoff"])
                 node.steps.append(Round(cutoff, [probe(item) for item in step["probes"]]))
             else:
-                node.steps.append(_multipliers_from_json(step["multipliers"], network))
+                node.steps.append(base64.b64decode(step["multipliers"]))
         if entry["split"] is not None:
             node.split = Split(*place(entry["split"]), _number(entry["split"]["at"]))
             node.children = [Node(), Node()]

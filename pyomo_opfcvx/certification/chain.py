@@ -12,6 +12,7 @@ import numpy as np
 
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.certification.dual_function import DualFunction, Multipliers
+from pyomo_opfcvx.certification.packing import unpack
 from pyomo_opfcvx.network.cuts import Domain, series_flow
 from pyomo_opfcvx.network.network import Network
 
@@ -32,13 +33,13 @@ class Probe:
 
     def direction(self, network: Network) -> Array:
         if self.quantity == "voltage":
-            return self.heading * (np.arange(network.product_count) == self.element)
+            return self.heading * (np.arange(network.graph.product_count) == self.element)
         if self.quantity == "angle":
             coefficients = np.array([0, 0, math.cos(self.heading), math.sin(self.heading)])
         else:
-            flow = series_flow(network)[:, self.element]
+            flow = series_flow(network.graph)[:, self.element]
             coefficients = self.heading * (flow.real if self.quantity == "active" else flow.imag)
-        graph, direction = network.graph, np.zeros(network.product_count)
+        graph, direction = network.graph, np.zeros(network.graph.product_count)
         c = graph.bus_count + self.element
         direction[[*graph.ends[self.element], c, c + graph.line_count]] = coefficients
         return direction
@@ -68,7 +69,7 @@ class Round:
     """Probes that are all bounded over the same domain, among points that cost at most `cutoff`."""
 
     cutoff: float
-    steps: list[tuple[Probe, Multipliers]]
+    steps: list[tuple[Probe, bytes]]
 
 
 @dataclass(frozen=True)
@@ -90,9 +91,9 @@ class Split:
 
 @dataclass(eq=False)
 class Node:
-    """Steps in order (a round, or multipliers that bound the cost), then perhaps a split."""
+    """Steps in order (a round, or packed multipliers that bound the cost), then perhaps a split."""
 
-    steps: list[Round | Multipliers] = field(default_factory=list)
+    steps: list[Round | bytes] = field(default_factory=list)
     split: Split | None = None
     children: list[Node] = field(default_factory=list)
 
@@ -116,11 +117,15 @@ def replay(network: Network, root: Node) -> tuple[float, int]:
             if domain.is_empty:
                 break
             dual = DualFunction(network, domain.copy())
-            if isinstance(step, Multipliers):
-                bound, count = max(bound, min(cost_bound(dual, step), ceiling)), count + 1
+            if isinstance(step, bytes):
+                bound, count = (
+                    max(bound, min(cost_bound(dual, unpack(network, step)), ceiling)),
+                    count + 1,
+                )
                 continue
             ceiling, count = min(ceiling, step.cutoff), count + len(step.steps)
-            for probe, multipliers in step.steps:
+            for probe, packed in step.steps:
+                multipliers = unpack(network, packed)
                 probe.narrow(
                     network, domain, dual(multipliers, probe.direction(network), step.cutoff)
                 )

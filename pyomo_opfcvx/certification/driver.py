@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,7 @@ from pyomo_opfcvx.certification.multistart import local_optima, run_starts
 from pyomo_opfcvx.certification.result import Certificate, Comparison, strict_json
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.certification.standing import DEFAULT_TOLERANCE, Progress, Standing
-from pyomo_opfcvx.certification.user_model import bound_model, certify_model, model_with_cost
+from pyomo_opfcvx.certification.user_model import ModelSearch, model_with_cost
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.io import read_case
 from pyomo_opfcvx.model.block import load_network
@@ -34,12 +35,13 @@ def certify(
     time_limit: float | None = None,
     cuts: bool = False,
     close_gap: bool = False,
-    jobs: int = 1,
+    jobs: int | None = None,
     starts: int = 1,
     seed: int = 0,
     solution: Any = None,
     cost: Callable[[Any], Any] | None = None,
     data: Any = None,
+    drop_unsupported: bool = False,
     conic_solver: str = "clarabel",
     ipopt_executable: Any = None,
     progress: OnProgress = None,
@@ -51,8 +53,8 @@ def certify(
     The remaining keywords are the problem options. docs/reference.md describes every argument.
     """
     standing = Standing(tol, time_limit, conic_solver, ipopt_executable, progress)
-    jobs, starts = whole_number("jobs", jobs, 1), whole_number("starts", starts, 1)
-    seed = whole_number("seed", seed, 0)
+    jobs = whole_number("jobs", min(os.cpu_count() or 1, 8) if jobs is None else jobs, 1)
+    starts, seed = whole_number("starts", starts, 1), whole_number("seed", seed, 0)
     if (model := _as_model(case, cost, data, options)) is not None:
         asked = {"close_gap": close_gap, "starts": starts > 1, "solution": solution is not None}
         for name in filter(asked.get, asked):
@@ -60,7 +62,7 @@ def certify(
                 f"{name} works on network data, not on a Pyomo model or a custom cost"
             )
         with standing.budget.catching_interrupts():
-            return certify_model(model, data, relaxation, cuts, standing)
+            return ModelSearch(model, data, drop_unsupported, standing).certify(relaxation, cuts)
 
     search = Search(network := load_network(case, options), standing)
     method = None if relaxation == "auto" else prepare(network, relaxation, cuts)
@@ -75,7 +77,7 @@ def certify(
         else:
             strategy.bound_with(search, method)
         if close_gap:
-            close_the_gap(search, jobs, seed)
+            close_the_gap(search, jobs)
     if starts > 1:
         details["local_optima"] = local_optima(search)
     if submitted is not None:
@@ -101,6 +103,7 @@ def bound(
     cuts: bool = False,
     cost: Callable[[Any], Any] | None = None,
     data: Any = None,
+    drop_unsupported: bool = False,
     conic_solver: str = "clarabel",
     progress: OnProgress = None,
     **options: Any,
@@ -109,7 +112,12 @@ def bound(
     standing = Standing(time_limit=time_limit, conic_solver=conic_solver, progress=progress)
     with standing.budget.catching_interrupts():
         if (model := _as_model(case, cost, data, options)) is not None:
-            return bound_model(model, data, as_relaxation(relaxation, cuts), standing)
+            relaxer, chosen = (
+                ModelSearch(model, data, drop_unsupported, standing),
+                as_relaxation(relaxation, cuts),
+            )
+            relaxer.bound(chosen, *relaxer.relaxed_copy(chosen))
+            return standing.certificate(bound_only=True)
         search = Search(network := load_network(case, options), standing)
         prepare(network, relaxation, cuts)(search)
     return search.certificate(bound_only=True)

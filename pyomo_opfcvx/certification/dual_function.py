@@ -56,6 +56,10 @@ class Multipliers:
             sp.csr_array((graph.bus_count + int(graph.shifted.sum()), 0), dtype=complex),
         )
 
+    def times(self, scale: float) -> Multipliers:
+        linear = self.cost_weight, self.balance, self.apparent, self.inequalities, self.capability
+        return Multipliers(*(scale * part for part in linear), math.sqrt(scale) * self.factor)
+
     @property
     def uses_cuts(self) -> bool:
         return bool(self.inequalities[len(LIMIT_FAMILIES) :].any())
@@ -68,7 +72,7 @@ class DualFunction:
         self.network, graph = network, network.graph
         families = linear_flow_limits(network) | ({} if domain is None else cuts(network, domain))
         self.domain = domain = domain or Domain.of(network)
-        families |= angle_sectors(network, *domain.angle)
+        families |= angle_sectors(network.graph, *domain.angle)
         self.rows = sp.vstack([rows.matrix for rows in families.values()], format="csr")
         self.limits = np.concatenate([rows.limit for rows in families.values()])
         self.slots = (
@@ -102,7 +106,10 @@ class DualFunction:
         size[: graph.bus_count] += np.abs(multipliers.balance * network.shunt)
         if direction is not None:
             slope, size = slope + direction, size + np.abs(direction)
-        (own, mutual), (own_size, mutual_size) = network.split(slope), network.split(size)
+        (own, mutual), (own_size, mutual_size) = (
+            network.graph.split(slope),
+            network.graph.split(size),
+        )
         buses, count = np.arange(graph.bus_count), len(self.node_bus)
         row = np.concatenate([buses, self.from_node, graph.to_bus])
         column = np.concatenate([buses, graph.to_bus, self.from_node])

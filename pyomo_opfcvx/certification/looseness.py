@@ -10,24 +10,23 @@ import numpy as np
 
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.network.cycles import Cycle, short_cycle_basis
-from pyomo_opfcvx.network.network import Network
+from pyomo_opfcvx.network.graph import Graph
 
 _NEGLIGIBLE = 1e-5
 _MOST_NAMED = 10
 
 
-def line_mismatch(network: Network, products: Array) -> Array:
+def line_mismatch(graph: Graph, products: Array) -> Array:
     """|y| (sqrt(W_ll W_mm) - |W_lm|), by line: zero where (11b) is an equality."""
-    graph, (squared, mutual) = network.graph, network.split(products)
+    squared, mutual = graph.split(products)
     full = np.sqrt(np.maximum(squared[graph.from_bus] * squared[graph.to_bus], 0))
     return np.abs(graph.admittance) * np.maximum(full - np.abs(mutual), 0)
 
 
-def cycle_mismatch(network: Network, products: Array, cycles: list[Cycle]) -> Array:
+def cycle_mismatch(graph: Graph, products: Array, cycles: list[Cycle]) -> Array:
     """The flow that each cycle's angle sum, which (14) needs to be zero, would drive round it."""
-    graph = network.graph
     angle, reactance = (
-        np.angle(network.split(products)[1]).tolist(),
+        np.angle(graph.split(products)[1]).tolist(),
         (1 / abs(graph.admittance)).tolist(),
     )
     flows = []
@@ -40,11 +39,13 @@ def cycle_mismatch(network: Network, products: Array, cycles: list[Cycle]) -> Ar
     return np.array(flows)
 
 
-def loose_parts(network: Network, products: Array, with_cycles: bool) -> list[dict[str, Any]]:
-    graph, (squared, mutual) = network.graph, network.split(products)
+def loose_parts(
+    graph: Graph, base_mva: float, products: Array, with_cycles: bool
+) -> list[dict[str, Any]]:
+    squared, mutual = graph.split(products)
     cycles = short_cycle_basis(graph) if with_cycles else []
     mismatch = np.concatenate(
-        [line_mismatch(network, products), cycle_mismatch(network, products, cycles)]
+        [line_mismatch(graph, products), cycle_mismatch(graph, products, cycles)]
     )
     parts = []
     for k in np.argsort(-mismatch, kind="stable")[:_MOST_NAMED].tolist():
@@ -63,7 +64,7 @@ def loose_parts(network: Network, products: Array, with_cycles: bool) -> list[di
                 "kind": "line" if is_line else "cycle",
                 "name": "-".join(names),
                 "buses": names,
-                "mismatch_mva": float(mismatch[k] * network.base_mva),
+                "mismatch_mva": float(mismatch[k] * base_mva),
                 "eigenvalue_ratio": ratio,
             }
         )

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_opfcvx.arrays import Array, Sparse
+from pyomo_opfcvx.certification.chain import cost_bound
 from pyomo_opfcvx.certification.dual_function import FAMILIES, DualFunction, Multipliers
 from pyomo_opfcvx.certification.local_opf import opf_model
 from pyomo_opfcvx.model.equations import dispatch_variables, product_variables
@@ -39,10 +40,17 @@ class Relaxed:
 
 
 class RelaxedOPF:
-    def __init__(self, network: Network, layout: Layout, cuts: bool = False) -> None:
+    def __init__(
+        self, network: Network, layout: Layout, cuts: bool = False, bare: bool = False
+    ) -> None:
+        """A bare relaxation has none of the dual function's rows: its user appends their own."""
         self.network, self.layout = network, layout
         grid = (model := opf_model(network, GivenLayout(layout, cuts=cuts))).grid
         self.dual = DualFunction(network, Domain.of(network) if cuts else None)
+        families = self.dual.slots[0]
+        components = {family: _component(grid, FAMILIES[family]) for family in np.unique(families)}
+        while bare and components:
+            components.popitem()[1].deactivate()
         compiled = ConicModel(model)
         self.problem = compiled.problem
         self.product_columns = compiled.columns_of(product_variables(grid, network))
@@ -52,11 +60,9 @@ class RelaxedOPF:
         apparent = len(self.dual.ends) > 0
         limits = [*grid.flow_limit_from.values(), *grid.flow_limit_to.values()] if apparent else []
         self._apparent = compiled.rows_of(limits)
-        families = self.dual.slots[0]
         self.inequality_rows = np.zeros(len(families), dtype=int)
-        for family in np.unique(families):
-            rows = _component(grid, FAMILIES[family]).values()
-            self.inequality_rows[families == family] = compiled.rows_of(rows)
+        for family, component in components.items():
+            self.inequality_rows[families == family] = compiled.rows_of(component.values())
         nodes = [
             *zip(self.dual.from_node[layout.lines], network.graph.to_bus[layout.lines]),
             *layout.blocks,
@@ -98,10 +104,10 @@ class RelaxedOPF:
         is_ray = found.stop is Stop.INFEASIBLE
         on_rows = found.z[self.inequality_rows]
         multipliers = self.multipliers(found.z, self.dual, on_rows, 0.0 if is_ray else 1.0)
-        value = self.dual(multipliers)
-        if is_ray:
-            value = math.inf if value > 0 else -math.inf
-        usable = not is_ray and found.stop is not Stop.UNBOUNDED and np.isfinite(found.x).all()
+        return self.relaxed(found, multipliers, cost_bound(self.dual, multipliers))
+
+    def relaxed(self, found: ConicSolution, multipliers: Multipliers, value: float) -> Relaxed:
+        usable = found.stop not in (Stop.INFEASIBLE, Stop.UNBOUNDED) and np.isfinite(found.x).all()
         products = self.products(found.x) if usable else None
         return Relaxed(
             value, multipliers, products, found.x[self.dispatch_columns], found.stop, found.seconds
@@ -109,7 +115,7 @@ class RelaxedOPF:
 
     def products(self, x: Array) -> Array:
         """A bus with no line and no shunt is in no constraint, so its |V|² is any allowed one."""
-        anywhere = np.zeros(self.network.product_count)
+        anywhere = np.zeros(self.network.graph.product_count)
         anywhere[: self.network.graph.bus_count] = (
             np.clip(1, self.network.v_min, self.network.v_max) ** 2
         )
@@ -138,7 +144,7 @@ class RelaxedOPF:
         values, rows, lengths = [np.zeros(0, complex)], [np.zeros(0, int)], [np.zeros(1, int)]
         for group, span, nodes in self._groups:
             columns = group.factors(z[span]).swapaxes(1, 2).reshape(-1, group.side)
-            used = columns.any(axis=1)
+            used = np.abs(columns).max(axis=1) > 0
             values.append(columns[used].ravel())
             rows.append(np.repeat(nodes, group.side, axis=0)[used].ravel())
             lengths.append(np.full(np.count_nonzero(used), group.side))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from os import PathLike
@@ -59,14 +58,18 @@ class Certificate(Report):
     loose_parts: list[dict[str, Any]] = field(default_factory=list, repr=False)
     local_optima: list[dict[str, Any]] | None = field(default=None, repr=False)
     submitted: dict[str, Any] | None = field(default=None, repr=False)
+    rank_test: dict[str, Any] | None = field(default=None, repr=False)
     steps: list[dict[str, Any]] = field(default_factory=list, repr=False)
-    _solution: Callable[[], Any] | None = field(default=None, repr=False)
+    _solution: Any = field(default=None, repr=False)
     _evidence: Evidence | None = field(default=None, repr=False)
 
     @cached_property
     def solution(self) -> ModelData | None:
-        """The best AC point, as a copy of the network data that holds it."""
-        return None if self._solution is None else self._solution()
+        """The best AC point, as a copy of the network data that holds it.
+
+        For a model with several networks, it is a dictionary of them by block name.
+        """
+        return self._solution() if callable(self._solution) else self._solution
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a file that `verify` can recheck from the network data alone."""

@@ -11,7 +11,6 @@ import numpy as np
 from pyomo_opfcvx.certification.certificate_file import Evidence
 from pyomo_opfcvx.certification.chain import Node
 from pyomo_opfcvx.certification.dual_function import DualFunction, Multipliers
-from pyomo_opfcvx.certification.effort import Effort
 from pyomo_opfcvx.certification.gaps import ZERO_GAP, relative_gap
 from pyomo_opfcvx.certification.local_opf import Candidate, LocalOPF
 from pyomo_opfcvx.certification.looseness import loose_parts
@@ -37,6 +36,7 @@ class Search:
         self.proof: Multipliers | Node | None = None
         self.strongest: Relaxed | None = None
         self.local_seconds = 0.0
+        self.rank_test: dict[str, Any] | None = None
 
     @cached_property
     def dual(self) -> DualFunction:
@@ -120,9 +120,7 @@ class Search:
         if standing.budget.stop is not None:
             return None
         with standing.step(method, layout) as step:
-            if obstacle := Effort.of(layout.sizes).obstacle(standing.budget if optional else None):
-                step["status"] = f"skipped: {obstacle}"
-                standing.notes.append(f"{method} was {step['status']}.")
+            if standing.skips(step, layout.sizes, optional):
                 return None
             problem = RelaxedOPF(self.network, layout, cuts)
             if (stop := standing.budget.stop) is not None:
@@ -169,7 +167,10 @@ class Search:
             # Where W has a PSD completion, rank one on every line is rank one everywhere.
             whole = standing.method.startswith(("chordal", "ropf1", "dual"))
             with_cycles = not whole and standing.budget.stop is None
-            details["loose_parts"] = loose_parts(network, products, with_cycles)
+            details["loose_parts"] = loose_parts(
+                network.graph, network.base_mva, products, with_cycles
+            )
+        details["rank_test"] = self.rank_test
         evidence = Evidence(network, point, self.proof)
         problem = network.options.to_dict()
         return standing.certificate(

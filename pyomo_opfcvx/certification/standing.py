@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from pyomo_opfcvx.certification.effort import Effort
 from pyomo_opfcvx.certification.gaps import ZERO_GAP, gap_scale, relative_gap, verdict_for
 from pyomo_opfcvx.certification.result import Certificate, strict_json
 from pyomo_opfcvx.model.layout import Layout
@@ -49,7 +50,7 @@ class Standing:
         if ipopt_executable is not None:
             find_executable(ipopt_executable)
         self.conic_solver, self.ipopt_executable = conic_solver, ipopt_executable
-        self._progress = progress
+        self._progress, self.conic_tolerance = progress, 1e-8
         self.case, self.stage, self.cost_unit = "", "reading", 1.0
         self.upper, self.violation = math.inf, math.inf
         self.lower, self.method = -math.inf, ""
@@ -81,7 +82,7 @@ class Standing:
         """At the default tolerance or less, only a zero gap leaves nothing more to learn."""
         enough = self.tol if self.tol > DEFAULT_TOLERANCE else min(self.tol, ZERO_GAP)
         target = self.below_upper(enough / 4) if stop_early else math.inf
-        return ConicSettings(self.budget, target=target)
+        return ConicSettings(self.budget, tolerance=self.conic_tolerance, target=target)
 
     def report(self, iteration: int = 0) -> None:
         if self._progress is not None:
@@ -107,6 +108,13 @@ class Standing:
         record["seconds"] = time.perf_counter() - started
         self.steps.append(strict_json(record))
         self.report()
+
+    def skips(self, step: dict[str, Any], sizes: list[int], optional: bool) -> bool:
+        """Whether memory, or for an optional step time, is too short for these blocks."""
+        if obstacle := Effort.of(sizes).obstacle(self.budget if optional else None):
+            step["status"] = f"skipped: {obstacle}"
+            self.notes.append(f"{step['method']} was {step['status']}.")
+        return obstacle is not None
 
     def certificate(
         self, kind: type = Certificate, bound_only: bool = False, **details: Any

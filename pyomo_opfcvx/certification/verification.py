@@ -9,13 +9,14 @@ from os import PathLike
 from typing import Any
 
 from pyomo_opfcvx.certification.certificate_file import Evidence, read_document, read_evidence
-from pyomo_opfcvx.certification.chain import Node, replay
-from pyomo_opfcvx.certification.dual_function import Multipliers
+from pyomo_opfcvx.certification.chain import Node, cost_bound, replay
+from pyomo_opfcvx.certification.dual_function import DualFunction, Multipliers
 from pyomo_opfcvx.certification.fingerprint import fingerprint
 from pyomo_opfcvx.certification.gaps import ZERO_GAP, gap_scale, relative_gap, verdict_for
 from pyomo_opfcvx.certification.result import Report, strict_json
 from pyomo_opfcvx.errors import CaseError, OptionError
 from pyomo_opfcvx.io import read_case
+from pyomo_opfcvx.network.cuts import Domain
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.network.options import ProblemOptions, nonnegative
 from pyomo_opfcvx.network.point import worst_violation
@@ -91,8 +92,12 @@ def _recheck(claims: dict[str, Any], evidence: Evidence) -> dict[str, Any]:
             upper = point.cost(network)
         else:
             faults.append(f"the point violates the {violation.where} by {violation.amount:.1e}")
-    tree = proof if isinstance(proof, Node) else Node([] if proof is None else [proof])
-    lower, steps = replay(network, tree)
+    lower, steps = -math.inf, 0
+    if isinstance(proof, Node):
+        lower, steps = replay(network, proof)
+    elif proof is not None:
+        domain = Domain.of(network) if proof.uses_cuts else None
+        lower, steps = cost_bound(DualFunction(network, domain), proof), 1
 
     verdict = verdict_for(upper, lower, unit, tol + _AGREEMENT * (claims["verdict"] == "certified"))
     if point is None and math.isfinite(lower) and claims["verdict"] == "bounded":

@@ -34,6 +34,10 @@ def certificate(result: Any) -> None:
             f"{percent(submitted['gap'])} and a largest violation of "
             f"{amount(submitted['max_violation'], 2)} per unit ({state})."
         )
+    if (test := result.rank_test) is not None:
+        _say(
+            f"A(Θ) has rank {test['rank']} of {test['size']}: Theorem 1's test {'holds' if test['holds'] else 'fails'}."
+        )
     optima = result.local_optima or []
     _table(
         ("local optimum", "reached", "gap"),
@@ -127,7 +131,7 @@ def placement(result: Any) -> None:
     ]
     _table(("added", "cost", "verdict", "gap", "saving", "of the limit"), rows)
     _shifts(result.phase_shifts)
-    ranked = [(row["line"], amount(row["estimated_saving"], 4)) for row in result.ranking[:5]]
+    ranked = [(row["line"], amount(row["saving"], 4)) for row in result.ranking[:5]]
     _table(("best lines for one shifter", "saving"), ranked)
     _say(*result.notes)
 

@@ -59,13 +59,8 @@ class OPFBlockData(BlockData):
         Buses get `lmp` and `qlmp` if the model was solved with a `dual` import suffix. Under a
         relaxation the angles are read off a spanning tree, and need not be AC feasible.
         """
-        network = network_of(self)
-        active, reactive = map(get_values, equations.flow_variables(self))
-        load = np.array([complex(value(self.pl[k]), value(self.ql[k])) for k in self.buses])
-        power = (active + 1j * reactive).reshape(2, -1)
-        solution = write_solution(network, get_point(self), _prices(self), power, load)
-        solution.data["system"]["total_cost"] = value(self.cost)
-        return solution
+        network_of(self)
+        return block_solution(self, _prices(self))
 
 
 if TYPE_CHECKING:
@@ -147,6 +142,15 @@ def get_point(block: OPFBlockData) -> Point:
     shift = np.zeros(network.graph.line_count)
     shift[network.graph.shifted] = get_values(block.shift.values())
     return Point(get_values(block.vm.values()), get_values(block.va.values()), dispatch, shift)
+
+
+def block_solution(block: OPFBlockData, prices: Array | None) -> ModelData:
+    active, reactive = map(get_values, equations.flow_variables(block))
+    load = np.array([complex(value(block.pl[k]), value(block.ql[k])) for k in block.buses])
+    power = (active + 1j * reactive).reshape(2, -1)
+    solution = write_solution(network_of(block), get_point(block), prices, power, load)
+    solution.data["system"]["total_cost"] = value(block.cost)
+    return solution
 
 
 def _penalty(block: OPFBlockData) -> Node:

@@ -24,9 +24,9 @@ def add_cones(parent: Block, graph: Graph, layout: Layout, products: Sequence[No
     parent.layout = layout
     count, lines = graph.bus_count, graph.line_count
     vmsq, c, s = products[:count], products[count : count + lines], products[count + lines :]
-    weight = np.sqrt(np.maximum(np.abs(graph.admittance), 1.0))
+    weight = _weights(graph)
 
-    keys = [(graph.buses[i], graph.buses[j]) for i, j in map(graph.ends.__getitem__, layout.lines)]
+    keys = [graph.keys[k] for k in layout.lines.tolist()]
     scaling = np.zeros((len(keys), 2, 2), dtype=complex)
     scaling[:, 0, 0] = 1
     scaling[:, 1, 0], scaling[:, 1, 1] = -(weight / graph.ratio)[layout.lines], weight[layout.lines]
@@ -42,24 +42,34 @@ def add_cones(parent: Block, graph: Graph, layout: Layout, products: Sequence[No
     fill = [(graph.buses[i], graph.buses[j]) for i, j in layout.fill]
     real = dict(zip(layout.fill, add_variables(parent, "c_fill", fill)))
     imaginary = dict(zip(layout.fill, add_variables(parent, "s_fill", fill)))
-    links: Links = {}
+    links = line_links(graph) if layout.blocks else {}
     for k in np.flatnonzero(~graph.shifted).tolist() if layout.blocks else ():
         i, j = graph.ends[k]
         pair = min(i, j), max(i, j)
         real[pair] = c[k]
         imaginary[pair] = s[k] if i < j else MonomialTermExpression((-1.0, s[k]))
-        ratio, strength = graph.ratio.item(k), weight.item(k)
-        links[i, j], links[j, i] = (ratio, strength), (1 / ratio, strength)
 
     def relation(block: tuple[int, ...]) -> Node:
         pairs = list(combinations(block, 2))
         entries = [*map(vmsq.__getitem__, block), *map(real.get, pairs), *map(imaginary.get, pairs)]
-        return psd_relation(entries, True, _difference_basis(block, links))
+        return psd_relation(entries, True, difference_basis(block, links))
 
     add_constraints(parent, "psd", range(len(layout.blocks)), map(relation, layout.blocks))
 
 
-def _difference_basis(block: tuple[int, ...], links: Links) -> Array:
+def line_links(graph: Graph) -> Links:
+    links: Links = {}
+    for (i, j), ratio, weight in zip(graph.ends, graph.ratio.tolist(), _weights(graph).tolist()):
+        if not graph.shifted[graph.line_between[i, j]]:
+            links[i, j], links[j, i] = (ratio, weight), (1 / ratio, weight)
+    return links
+
+
+def _weights(graph: Graph) -> Array:
+    return np.sqrt(np.maximum(np.abs(graph.admittance), 1.0))
+
+
+def difference_basis(block: tuple[int, ...], links: Links) -> Array:
     """The T that keeps one voltage and replaces the others by scaled drops along a tree.
 
     Neighbouring voltages are almost equal, so W itself is nearly singular in the directions that

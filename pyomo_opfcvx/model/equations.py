@@ -1,5 +1,6 @@
 """The constraints (4a)-(4e), which every formulation shares."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,11 +26,6 @@ from pyomo_opfcvx.network.limits import Inequalities, linear_flow_limits
 from pyomo_opfcvx.network.network import Network
 
 
-def line_keys(network: Network) -> list[tuple[str, str]]:
-    buses = network.graph.buses
-    return [(buses[i], buses[j]) for i, j in network.graph.ends]
-
-
 def product_variables(block: Block, network: Network) -> list[Node]:
     """The variables that stand for the network's vector of products."""
     count = network.graph.line_count
@@ -49,7 +45,7 @@ def add_voltage_products(block: Block, network: Network) -> None:
     """vmsq = W_kk within (4c), and c + js = W_lm for each directed pair that a branch joins."""
     block.buses = Set(initialize=network.graph.buses)
     add_variables(block, "vmsq", block.buses, network.v_min**2, network.v_max**2)
-    lines = line_keys(network)
+    lines = network.graph.keys
     opposed = np.unique(network.branches.line[network.branches.direction < 0])
     reverses = [lines[line][::-1] for line in opposed]
     block.bus_pairs = Set(initialize=lines + reverses, dimen=2)
@@ -91,8 +87,9 @@ def add_branch_flows(block: Block, network: Network) -> None:
 def add_flow_limits(block: Block, network: Network) -> None:
     """pf² + qf² <= rating² at both ends, or the linear limit that the options choose."""
     branches = network.branches
-    for name, limits in linear_flow_limits(network).items():
-        add_inequalities(block, name, branches.names, limits, block, network)
+    add_inequalities(
+        block, linear_flow_limits(network), branches.names, product_variables(block, network)
+    )
     if network.options.flow_limit == "apparent":
         names = [branches.names[k] for k in branches.limited]
         for end, p, q in (("from", block.pf, block.qf), ("to", block.pt, block.qt)):
@@ -121,10 +118,12 @@ def add_power_balance(block: Block, network: Network) -> None:
 
 
 def add_inequalities(
-    parent: Block, name: str, owners: list[Any], rows: Inequalities, block: Block, network: Network
+    block: Block, families: Mapping[str, Inequalities], owners: Sequence[Any], products: list[Node]
 ) -> None:
-    bodies = row_sums(rows.matrix, product_variables(block, network))
-    add_constraints(parent, name, [owners[k] for k in rows.owners], at_most(bodies, rows.limit))
+    """One indexed constraint for each family; `owners` are the keys of the lines or branches."""
+    for name, rows in families.items():
+        relations = at_most(row_sums(rows.matrix, products), rows.limit)
+        add_constraints(block, name, [owners[k] for k in rows.owners], relations)
 
 
 def sum_of_squares(first: Node, second: Node) -> Node:

@@ -12,11 +12,11 @@ from pyomo.core import Block, cos, sin
 
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.model.cones import add_cones
-from pyomo_opfcvx.model.equations import add_inequalities, line_keys, product_variables
+from pyomo_opfcvx.model.equations import add_inequalities, product_variables
 from pyomo_opfcvx.model.expressions import add_constraints, add_variables
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.cliques import chordal_cliques
-from pyomo_opfcvx.network.cuts import Domain, cuts
+from pyomo_opfcvx.network.cuts import Domain, current_cuts, voltage_cuts
 from pyomo_opfcvx.network.cycles import named_cycle_basis, short_cycle_basis, triangles
 from pyomo_opfcvx.network.graph import Graph
 from pyomo_opfcvx.network.limits import angle_sectors
@@ -38,7 +38,7 @@ class AC(Formulation):
     name: ClassVar[str] = "ac"
 
     def couple(self, block: Block, network: Network) -> None:
-        graph, keys = network.graph, line_keys(network)
+        graph, keys = network.graph, network.graph.keys
         vm = add_variables(block, "vm", block.buses, network.v_min, network.v_max)
         va = add_variables(block, "va", block.buses)
         for bus, angle in zip(network.references.tolist(), network.reference_angles.tolist()):
@@ -87,13 +87,17 @@ class Relaxation(Formulation):
     def couple(self, block: Block, network: Network) -> None:
         layout = self.layout(network.graph)
         block.coupling = coupling = Block()
-        add_cones(coupling, network.graph, layout, product_variables(block, network))
-        keys = line_keys(network)
-        for name, rows in angle_sectors(network, *network.angle_limits).items():
-            add_inequalities(coupling, name, keys, rows, block, network)
-        for name, rows in (cuts(network, Domain.of(network)) if self.cuts else {}).items():
-            owners = network.branches.names if name.startswith("current") else keys
-            add_inequalities(coupling, name, owners, rows, block, network)
+        graph, products = network.graph, product_variables(block, network)
+        add_cones(coupling, graph, layout, products)
+        add_inequalities(
+            coupling, angle_sectors(graph, *network.angle_limits), graph.keys, products
+        )
+        if self.cuts:
+            domain = Domain.of(network)
+            add_inequalities(coupling, voltage_cuts(graph, domain), graph.keys, products)
+            add_inequalities(
+                coupling, current_cuts(network, domain), network.branches.names, products
+            )
 
 
 @dataclass(frozen=True)

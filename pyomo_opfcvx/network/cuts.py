@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.network.graph import Graph
 from pyomo_opfcvx.network.limits import Inequalities, squared_magnitude
 from pyomo_opfcvx.network.network import Network
 
@@ -28,13 +29,15 @@ class Domain:
 
     @classmethod
     def of(cls, network: Network) -> Domain:
-        angle = np.array(network.angle_limits)
+        return cls.within(
+            np.array([network.v_min, network.v_ceiling]), np.array(network.angle_limits)
+        )
+
+    @classmethod
+    def within(cls, voltage: Array, angle: Array) -> Domain:
         free = np.full(angle.shape, np.inf) * [[-1], [1]]
         return cls(
-            voltage=np.array([network.v_min, network.v_ceiling]),
-            angle=np.where(angle[1] - angle[0] < 2 * np.pi, angle, free),
-            active=free,
-            reactive=free.copy(),
+            voltage, np.where(angle[1] - angle[0] < 2 * np.pi, angle, free), free, free.copy()
         )
 
     def copy(self) -> Domain:
@@ -48,33 +51,36 @@ class Domain:
         return any((lower > upper).any() for lower, upper in map(self.range_of, QUANTITIES))
 
 
-def series_flow(network: Network) -> Array:
+def series_flow(graph: Graph) -> Array:
     """The complex coefficients of S = U conj(y (U - V_to)), with U = V_from / ratio, by line."""
-    y, ratio = network.graph.admittance.conj(), network.graph.ratio
+    y, ratio = graph.admittance.conj(), graph.ratio
     return np.array([y / np.abs(ratio) ** 2, 0 * y, -y / ratio, -1j * y / ratio])
 
 
 def cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
     """The cuts for a domain, by family. They go with its voltage ranges and angle sectors."""
     return (
-        _product_bounds(network, domain)
-        | _lifted_cuts(network, domain)
-        | _current_cuts(network, domain)
-        | _flow_cuts(network, domain)
+        voltage_cuts(network.graph, domain)
+        | current_cuts(network, domain)
+        | _flow_cuts(network.graph, domain)
     )
 
 
-def _rows(network: Network, coefficients: list[Array] | Array, limit: Array) -> Inequalities:
+def voltage_cuts(graph: Graph, domain: Domain) -> dict[str, Inequalities]:
+    """The cuts that need only the voltage and angle ranges."""
+    return _product_bounds(graph, domain) | _lifted_cuts(graph, domain)
+
+
+def _rows(graph: Graph, coefficients: list[Array] | Array, limit: Array) -> Inequalities:
     """One row for each line on which every number is finite."""
     table = np.array(coefficients)
     lines = np.flatnonzero(np.isfinite(table).all(axis=0) & np.isfinite(limit))
-    return Inequalities(network.line_rows(table[:, lines], lines), limit[lines], lines)
+    return Inequalities(graph.line_rows(table[:, lines], lines), limit[lines], lines)
 
 
 @np.errstate(invalid="ignore")
-def _product_bounds(network: Network, domain: Domain) -> dict[str, Inequalities]:
+def _product_bounds(graph: Graph, domain: Domain) -> dict[str, Inequalities]:
     """Bounds on c and s: the extremes of |W| cos(angle - direction) over the domain."""
-    graph = network.graph
     least, most = domain.voltage[:, graph.from_bus] * domain.voltage[:, graph.to_bus]
     middle, half_width = domain.angle.mean(axis=0), (domain.angle[1] - domain.angle[0]) / 2
     zero = np.zeros(graph.line_count)
@@ -85,20 +91,19 @@ def _product_bounds(network: Network, domain: Domain) -> dict[str, Inequalities]
         # Where the range holds the direction itself, the cone already gives the bound.
         limit = np.where(away > 0, reach, np.inf)
         found[name] = _rows(
-            network, [zero, zero, zero + direction.real, zero + direction.imag], limit
+            graph, [zero, zero, zero + direction.real, zero + direction.imag], limit
         )
     return found
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def _lifted_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
+def _lifted_cuts(graph: Graph, domain: Domain) -> dict[str, Inequalities]:
     """Re(W e^(-j middle)) >= cos(half width) |W|, with |W| replaced by linear bounds on it.
 
     Up to a half width of 90° these are the lifted nonlinear cuts: |W| is at least either of two
     planes through corners of the voltage box. Beyond, the cosine is negative and those cuts are
     false, so |W| is bounded from above instead, by the mean of the two |V|².
     """
-    graph = network.graph
     near, far = domain.voltage[:, graph.from_bus], domain.voltage[:, graph.to_bus]
     middle, half_width = domain.angle.mean(axis=0), (domain.angle[1] - domain.angle[0]) / 2
     cosine, facing = np.cos(half_width), [-np.cos(middle), -np.sin(middle)]
@@ -108,12 +113,12 @@ def _lifted_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
         on_from, on_to = far[corner] / near.sum(axis=0), near[corner] / far.sum(axis=0)
         offset = near[corner] * far[corner] - on_from * near[corner] ** 2 - on_to * far[corner] ** 2
         limit = np.where(cosine >= 0, -cosine * offset, np.inf)
-        found[name] = _rows(network, [cosine * on_from, cosine * on_to, *facing], limit)
+        found[name] = _rows(graph, [cosine * on_from, cosine * on_to, *facing], limit)
     wide = np.where((cosine < 0) & (half_width < np.pi), 0.0, np.inf)
-    return found | {"wide_angle": _rows(network, [cosine / 2, cosine / 2, *facing], wide)}
+    return found | {"wide_angle": _rows(graph, [cosine / 2, cosine / 2, *facing], wide)}
 
 
-def _current_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
+def current_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
     """|I|² = |S|² / |V|² <= rating² / |V|², which lies below its chord over the voltage range."""
     branches, found = network.branches, {}
     if network.options.flow_limit != "apparent":
@@ -142,21 +147,21 @@ def _current_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
 
 
 @np.errstate(invalid="ignore", divide="ignore")
-def _flow_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
+def _flow_cuts(graph: Graph, domain: Domain) -> dict[str, Inequalities]:
     """The ranges of the series flow P + jQ, and the side of |U|² |I|² = P² + Q² that cones lack.
 
     P² + Q² is at most the sum C of its two chords, so |I|² <= C / |U|². With C between C0 and C1
     and u = |U|² between u0 and u1, (C - C0)(1/u0 - 1/u) >= 0 and (C1 - C)(1/u - 1/u1) >= 0 bound
     C / u by terms in C and in 1/u, and 1/u lies below its own chord.
     """
-    graph, flow = network.graph, series_flow(network)
+    flow = series_flow(graph)
     found = {}
     chord, chord_offset = np.zeros(flow.shape), np.zeros(graph.line_count)
     extremes = np.zeros((2, graph.line_count))
     for name, part in (("active", flow.real), ("reactive", flow.imag)):
         lower, upper = domain.range_of(name)
-        found[f"{name}_min"] = _rows(network, -part, -lower)
-        found[f"{name}_max"] = _rows(network, part, upper)
+        found[f"{name}_min"] = _rows(graph, -part, -lower)
+        found[f"{name}_max"] = _rows(graph, part, upper)
         chord += (lower + upper) * part
         chord_offset -= lower * upper
         extremes += np.sort([lower**2, upper**2], axis=0)
@@ -168,5 +173,5 @@ def _flow_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
         coefficients = current - chord / u
         coefficients[0] += extreme / (low * high * turns)
         limit = (chord_offset - extreme) / u + extreme * (1 / low + 1 / high)
-        found[name] = _rows(network, coefficients * size, limit * size)
+        found[name] = _rows(graph, coefficients * size, limit * size)
     return found

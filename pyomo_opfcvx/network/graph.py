@@ -11,13 +11,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.arrays import Array, Sparse
 from pyomo_opfcvx.errors import OptionError
 
 
 @dataclass(frozen=True, eq=False)
 class Graph:
     """Buses, and one line for each connected pair however many branches join it.
+
+    Flows are linear in the *products*: the vector of each bus's |V|², then each line's Re W,
+    then each line's Im W, where W = V_from conj(V_to) e^(j shift).
 
     The current in a line's strongest branch is about `admittance * (V_from / ratio - V_to)`.
     The two only guide scaling and the choice of cuts, so any nonzero values are valid.
@@ -47,6 +50,11 @@ class Graph:
         return list(zip(self.from_bus.tolist(), self.to_bus.tolist()))
 
     @cached_property
+    def keys(self) -> list[tuple[str, str]]:
+        """Each line's index in a Pyomo component."""
+        return [(self.buses[i], self.buses[j]) for i, j in self.ends]
+
+    @cached_property
     def line_between(self) -> dict[tuple[int, int], int]:
         """The line that joins two buses, in either order."""
         lines = {pair: line for line, pair in enumerate(self.ends)}
@@ -70,6 +78,45 @@ class Graph:
     @property
     def island_count(self) -> int:
         return int(self.island.max()) + 1
+
+    @property
+    def product_count(self) -> int:
+        return self.bus_count + 2 * self.line_count
+
+    def line_rows(self, coefficients: Array, lines: Array) -> Sparse:
+        """Rows over the products, from coefficients on a line's |V_f|², |V_t|², c and s."""
+        c = self.bus_count + lines
+        columns = np.array([self.from_bus[lines], self.to_bus[lines], c, c + self.line_count])
+        rows = sp.csr_array(
+            (coefficients.T.flatten(), columns.T.flatten(), 4 * np.arange(len(lines) + 1)),
+            shape=(len(lines), self.product_count),
+        )
+        rows.eliminate_zeros()
+        return rows
+
+    def split(self, products: Array) -> tuple[Array, Array]:
+        """The buses' |V|² and the lines' complex W."""
+        c, s = products[self.bus_count :].reshape(2, -1)
+        return products[: self.bus_count], c + 1j * s
+
+    def products(self, vm: Array, line_angles: Array) -> Array:
+        size = vm[self.from_bus] * vm[self.to_bus]
+        return np.concatenate([vm**2, size * np.cos(line_angles), size * np.sin(line_angles)])
+
+    def bus_angles(self, line_angles: Array, roots: Array, root_angles: Array) -> Array:
+        """Sum line angles outward from each island's root, as in (15)."""
+        # An angle error matters most across a strong line, so those go in the tree.
+        in_tree = self.spanning_tree(np.where(self.shifted, -1.0, np.abs(self.admittance)))
+        tree = nx.Graph(self.ends[line] for line in np.flatnonzero(in_tree))
+        tree.add_nodes_from(roots.tolist())
+        va = root_angles[self.island]
+        for root in roots.tolist():
+            for parent, child in nx.bfs_edges(tree, root):
+                line = self.line_between[parent, child]
+                va[child] = va[parent] + line_angles[line] * (
+                    1 if self.to_bus[line] == parent else -1
+                )
+        return va
 
     def line_name(self, line: int) -> str:
         return f"{self.buses[self.from_bus[line]]}-{self.buses[self.to_bus[line]]}"

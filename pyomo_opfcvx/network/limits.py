@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_opfcvx.arrays import Array, Sparse
+from pyomo_opfcvx.network.graph import Graph
 from pyomo_opfcvx.network.network import Network
 
 
@@ -29,12 +30,12 @@ def sector_sides(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     return convex, np.array([np.sin(low), -np.cos(low)]), np.array([-np.sin(high), np.cos(high)])
 
 
-def angle_sectors(network: Network, lower: Array, upper: Array) -> dict[str, Inequalities]:
+def angle_sectors(graph: Graph, lower: Array, upper: Array) -> dict[str, Inequalities]:
     """Im(W e^(-j lower)) >= 0 and Im(W e^(-j upper)) <= 0, by line."""
     lines, *sides = sector_sides(lower, upper)
     zeros = np.zeros((2, len(lines)))
     return {
-        name: Inequalities(network.line_rows(np.vstack([zeros, side]), lines), zeros[0], lines)
+        name: Inequalities(graph.line_rows(np.vstack([zeros, side]), lines), zeros[0], lines)
         for name, side in zip(("angle_min", "angle_max"), sides)
     }
 

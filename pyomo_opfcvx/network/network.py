@@ -20,16 +20,12 @@ from pyomo_opfcvx.network.elements import Element, Elements, column, number
 from pyomo_opfcvx.network.graph import Graph
 from pyomo_opfcvx.network.options import ProblemOptions
 
-_HUGE_VOLTAGE = 100.0
+HUGE_VOLTAGE = 100.0
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """The parts in service, in per unit, with the problem options applied.
-
-    Flows are linear in the *products*: the vector of each bus's |V|², then each line's
-    Re W, then each line's Im W, where W = V_from conj(V_to) e^(j shift).
-    """
+    """The parts in service, in per unit, with the problem options applied."""
 
     data: ModelData
     name: str
@@ -85,10 +81,6 @@ class Network:
         """Cloned Pyomo models share their network, which never changes."""
         return self
 
-    @property
-    def product_count(self) -> int:
-        return self.graph.bus_count + 2 * self.graph.line_count
-
     @cached_property
     def demand(self) -> Array:
         """What the dispatch must cover at each bus: the load, and DC lines' constant losses."""
@@ -132,7 +124,7 @@ class Network:
         bus = np.concatenate([self.branches.from_bus, self.branches.to_bus])
         count = self.graph.bus_count
         incidence = sp.csr_array((np.ones(len(bus)), (bus, np.arange(len(bus)))), (count, len(bus)))
-        shunts = sp.diags_array(self.shunt.conj(), shape=(count, self.product_count))
+        shunts = sp.diags_array(self.shunt.conj(), shape=(count, self.graph.product_count))
         return (incidence @ self.flows + shunts).tocsr()
 
     @cached_property
@@ -143,7 +135,7 @@ class Network:
         Reactive power gives a second such bound.
         """
         ceiling = self.v_max.copy()
-        if (ceiling < _HUGE_VOLTAGE).all():
+        if (ceiling < HUGE_VOLTAGE).all():
             return ceiling
         graph, count = self.graph, self.graph.bus_count
         own = self.outflow[:, :count].diagonal()
@@ -151,7 +143,7 @@ class Network:
         neighbour = graph.from_bus[mutual.col] + graph.to_bus[mutual.col] - mutual.row
         injection, (lower, upper) = self.dispatch.injection.tocoo(), self.dispatch.box
         for _ in range(count):
-            before = np.count_nonzero(ceiling < _HUGE_VOLTAGE)
+            before = np.count_nonzero(ceiling < HUGE_VOLTAGE)
             pull = np.bincount(mutual.row, times(mutual.data, ceiling[neighbour]), count)
             for part in (np.real, np.imag):
                 most = -box_minimum(
@@ -160,9 +152,9 @@ class Network:
                 supply = np.maximum(np.bincount(injection.row, most, count) - part(self.demand), 0)
                 with np.errstate(all="ignore"):
                     root = (pull + np.sqrt(pull**2 + 4 * part(own) * supply)) / (2 * part(own))
-                usable = (part(own) > 1e-6 * np.abs(own)) & (self.v_max >= _HUGE_VOLTAGE)
+                usable = (part(own) > 1e-6 * np.abs(own)) & (self.v_max >= HUGE_VOLTAGE)
                 ceiling = np.where(usable, np.fmin(ceiling, root * (1 + 1e-6)), ceiling)
-            if np.count_nonzero(ceiling < _HUGE_VOLTAGE) == before:
+            if np.count_nonzero(ceiling < HUGE_VOLTAGE) == before:
                 break
         return ceiling
 
@@ -172,24 +164,9 @@ class Network:
         direction = self.branches.direction[branches]
         along = direction > 0
         oriented = [np.where(along, on_from, on_to), np.where(along, on_to, on_from), on_c]
-        return self.line_rows(np.array([*oriented, on_s * direction]), self.branches.line[branches])
-
-    def line_rows(self, coefficients: Array, lines: Array) -> Sparse:
-        """Rows over the products, from coefficients on a line's |V_f|², |V_t|², c and s."""
-        graph = self.graph
-        c = graph.bus_count + lines
-        columns = np.array([graph.from_bus[lines], graph.to_bus[lines], c, c + graph.line_count])
-        rows = sp.csr_array(
-            (coefficients.T.flatten(), columns.T.flatten(), 4 * np.arange(len(lines) + 1)),
-            shape=(len(lines), self.product_count),
+        return self.graph.line_rows(
+            np.array([*oriented, on_s * direction]), self.branches.line[branches]
         )
-        rows.eliminate_zeros()
-        return rows
-
-    def split(self, products: Array) -> tuple[Array, Array]:
-        """The buses' |V|² and the lines' complex W."""
-        c, s = products[self.graph.bus_count :].reshape(2, -1)
-        return products[: self.graph.bus_count], c + 1j * s
 
 
 def _sum_by_bus(

@@ -26,9 +26,7 @@ class Point:
         return self.va[network.graph.from_bus] - self.va[network.graph.to_bus] + self.shift
 
     def products(self, network: Network) -> Array:
-        size = self.vm[network.graph.from_bus] * self.vm[network.graph.to_bus]
-        angle = self.line_angles(network)
-        return np.concatenate([self.vm**2, size * np.cos(angle), size * np.sin(angle)])
+        return network.graph.products(self.vm, self.line_angles(network))
 
     def cost(self, network: Network) -> float:
         return float(network.dispatch.costs.of(self.dispatch).sum())

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import networkx as nx
 import numpy as np
 
 from pyomo_opfcvx.arrays import Array
@@ -18,20 +17,12 @@ def recover_point(network: Network, products: Array, dispatch: Array) -> Point:
     The result reproduces the products only if they have rank one, so it must be checked.
     """
     graph = network.graph
-    squared, mutual = network.split(products)
+    squared, mutual = network.graph.split(products)
     lower, upper = network.angle_limits
     # Take each angle in the turn that its limits allow.
     centre = np.clip(0.0, lower, upper)
     angle = centre + np.angle(mutual * np.exp(-1j * centre))
-    # An angle error matters most across a strong line, so those go in the tree.
-    in_tree = graph.spanning_tree(np.where(graph.shifted, -1.0, np.abs(graph.admittance)))
-    tree = nx.Graph(graph.ends[line] for line in np.flatnonzero(in_tree))
-    tree.add_nodes_from(network.references.tolist())
-    va = network.reference_angles[graph.island]
-    for root in network.references.tolist():
-        for parent, child in nx.bfs_edges(tree, root):
-            line = graph.line_between[parent, child]
-            va[child] = va[parent] + (angle[line] if graph.to_bus[line] == parent else -angle[line])
+    va = graph.bus_angles(angle, network.references, network.reference_angles)
     shift = np.where(graph.shifted, angle - va[graph.from_bus] + va[graph.to_bus], 0.0)
     point = Point(np.sqrt(np.maximum(squared, 0.0)), va, dispatch, shift)
     return absorb_surplus(network, point)
@@ -48,6 +39,12 @@ def absorb_surplus(network: Network, point: Point) -> Point:
     return replace(point, dispatch=dispatch)
 
 
+def oversatisfiable(network: Network) -> Array:
+    """Whether each bus may over-deliver: [active or reactive, bus]."""
+    allowed = (network.dispatch.columns[kind] for kind in ("p_over", "q_over"))
+    return np.array([[bus in buses for bus in network.graph.buses] for buses in allowed])
+
+
 def raising_directions(network: Network) -> Array:
     """The direction in which Lemma 2 moves each W_lm: along the real axis, past any fixed shift."""
     return network.graph.ratio / np.abs(network.graph.ratio)
@@ -56,15 +53,15 @@ def raising_directions(network: Network) -> Array:
 def raise_products(network: Network, products: Array) -> Array:
     """Lemma 2: raise each Re W_lm until (11b) is an equality, which only lowers the flows.
 
-    A bus that may not over-deliver reactive power has its |V|² raised to restore its balance, as
+    A bus that may not over-deliver has its |V|² raised to restore its reactive balance, as
     in the proof of Theorem 6. That loosens its lines again, so the two steps alternate.
     """
     graph, direction = network.graph, raising_directions(network)
-    squared, mutual = network.split(products.copy())
+    squared, mutual = network.graph.split(products.copy())
     across = (mutual / direction).imag
     wanted = (network.outflow @ products).imag
     own = network.outflow[:, : graph.bus_count].diagonal().imag
-    strict = (own > 0) & [bus not in network.dispatch.columns["q_over"] for bus in graph.buses]
+    strict = (own > 0) & ~oversatisfiable(network).all(axis=0)
     for _ in range(_MOST_RAISES):
         room = squared[graph.from_bus] * squared[graph.to_bus] - across**2
         mutual = (np.sqrt(np.maximum(room, 0)) + 1j * across) * direction

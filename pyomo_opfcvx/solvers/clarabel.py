@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import time
 from typing import Any
 
@@ -40,52 +39,93 @@ def version() -> str:
 
 
 def solve(problem: ConicProblem, settings: ConicSettings) -> ConicSolution:
-    started = time.perf_counter()
-    free = problem.with_bounds_as_rows()
-    stop, x, z, iterations = (_solve_dual if settings.dualize else _solve_primal)(free, settings)
-    return ConicSolution(
-        stop, x, z[: len(problem.offset)], iterations, time.perf_counter() - started
-    )
+    with one_blas_thread():
+        return Session(problem, settings).solve(problem.linear)
 
 
-def _solve_primal(problem: ConicProblem, settings: ConicSettings) -> tuple[Stop, Array, Array, int]:
-    segments = [segment for segment, _ in problem.spans()]
-    stop, found = _run(
-        2 * problem.squares,
-        problem.linear,
-        -problem.matrix,
-        problem.offset,
-        segments,
-        settings,
-        lambda info: info.res_dual < 1e-7 and info.cost_dual + problem.constant > settings.target,
-    )
-    return stop, np.array(found.x), np.array(found.z), found.iterations
+class Session:
+    """One problem, ordered and analysed once, to be solved for many linear objectives.
 
-
-def _solve_dual(problem: ConicProblem, settings: ConicSettings) -> tuple[Stop, Array, Array, int]:
-    """Minimise squares @ x² + offset @ z, where matrix.T @ z = linear + 2 squares x.
-
-    Clarabel stalls on the primal of large OPF relaxations, whose PSD multipliers are not unique.
+    Clarabel stalls on the primal of large OPF relaxations, whose PSD multipliers are not unique,
+    so by default it gets the conic dual: minimise squares @ x² + offset @ z, where
+    matrix.T @ z = linear + 2 squares x and z is in the dual cones.
     """
+
+    def __init__(self, problem: ConicProblem, settings: ConicSettings) -> None:
+        self._started = time.perf_counter()
+        self._settings, self._constant = settings, problem.constant
+        self._linear, (self._height, self._width) = problem.linear, problem.matrix.shape
+        free = problem.with_bounds_as_rows()
+        hessian, gradient, matrix, self._limit, segments = (_dual if settings.dualize else _primal)(
+            free
+        )
+        cones = [cone for segment in segments for cone in [_cone(segment)] * segment.count]
+        data = sp.csc_matrix(sp.diags_array(hessian)), gradient, sp.csc_matrix(matrix), self._limit
+        try:
+            self._solver = clarabel.DefaultSolver(*data, cones, _settings(segments, settings))
+        except Exception as error:
+            if type(error) is not Exception:  # Clarabel reports bad settings as a bare Exception
+                raise
+            raise OptionError(f"Clarabel refused its input: {error}") from None
+
+    def solve(self, linear: Array) -> ConicSolution:
+        dualized, stops = self._settings.dualize, []
+        if linear is not self._linear:
+            self._started, self._linear = time.perf_counter(), linear
+            changed = np.concatenate([linear, self._limit[self._width :]]) if dualized else linear
+            self._solver.update(**{"b" if dualized else "q": changed})
+
+        def should_stop(info: Any) -> bool:
+            value = self._constant + (-info.cost_primal if dualized else info.cost_dual)
+            residual = info.res_primal if dualized else info.res_dual
+            if value > self._settings.target and residual < 1e-9:
+                stops.append(Stop.TARGET_REACHED)
+            elif stop := self._settings.budget.tick(info.iterations):
+                stops.append(stop)
+            return bool(stops)
+
+        self._solver.set_termination_callback(should_stop)
+        try:
+            found = self._solver.solve()
+        except BaseException as error:
+            # Clarabel panics when an eigenvalue routine meets numbers that have blown up.
+            if type(error).__name__ != "PanicException":
+                raise
+            nowhere = np.full(self._width, np.nan), np.zeros(self._height)
+            return ConicSolution(Stop.FAILED, *nowhere, 0, time.perf_counter() - self._started)
+        finally:
+            self._solver.unset_termination_callback()
+        stop, x, z = _STOPS.get(str(found.status), Stop.FAILED), found.x, found.z
+        if dualized:
+            stop, x, z = _MIRRORED.get(stop, stop), z, x
+        return ConicSolution(
+            stops[0] if stops else stop,
+            np.array(x[: self._width]),
+            np.array(z[: self._height]),
+            found.iterations,
+            time.perf_counter() - self._started,
+        )
+
+
+def _primal(problem: ConicProblem) -> tuple[Array, Array, Sparse, Array, list[Segment]]:
+    segments = [segment for segment, _ in problem.spans()]
+    return 2 * problem.squares, problem.linear, -problem.matrix, problem.offset, segments
+
+
+def _dual(problem: ConicProblem) -> tuple[Array, Array, Sparse, Array, list[Segment]]:
     height, width = problem.matrix.shape
     curved = np.flatnonzero(problem.squares)
     hessian = 2 * problem.squares[curved]
     gradient = sp.csr_array((hessian, (curved, np.arange(len(curved)))), (width, len(curved)))
     membership = _dual_membership(problem, height + len(curved))
     cones = [segment for segment, _ in problem.spans() if segment.cone is not Cone.ZERO]
-    stop, found = _run(
+    return (
         np.concatenate([np.zeros(height), hessian]),
         np.concatenate([problem.offset, np.zeros(len(curved))]),
         sp.vstack([sp.hstack([problem.matrix.T.tocsr(), -gradient]), -membership]),
         np.concatenate([problem.linear, np.zeros(membership.shape[0])]),
         [Segment(Cone.ZERO, width), *cones],
-        settings,
-        lambda info: (
-            info.res_primal < 1e-7 and problem.constant - info.cost_primal > settings.target
-        ),
     )
-    x, z = np.array(found.z)[:width], np.array(found.x)[:height]
-    return _MIRRORED.get(stop, stop), x, z, found.iterations
 
 
 def _dual_membership(problem: ConicProblem, width: int) -> Sparse:
@@ -101,44 +141,6 @@ def _dual_membership(problem: ConicProblem, width: int) -> Sparse:
         if segment.cone is not Cone.ZERO:
             parts.append(rows)
     return sp.vstack(parts, format="csr")
-
-
-def _run(
-    hessian: Array,
-    gradient: Array,
-    matrix: Sparse,
-    limit: Array,
-    segments: list[Segment],
-    settings: ConicSettings,
-    on_target: Any,
-) -> tuple[Stop, Any]:
-    cones = [cone for segment in segments for cone in [_cone(segment)] * segment.count]
-    ours: list[Stop] = []
-
-    def should_stop(info: Any) -> bool:
-        stop = Stop.TARGET_REACHED if on_target(info) else settings.budget.tick(info.iterations)
-        ours.extend([stop] if stop else [])
-        return bool(ours)
-
-    with one_blas_thread():
-        curvature = sp.csc_matrix(sp.diags_array(hessian))
-        try:
-            solver = clarabel.DefaultSolver(
-                curvature,
-                gradient,
-                sp.csc_matrix(matrix),
-                limit,
-                cones,
-                _settings(segments, settings),
-            )
-        except Exception as error:
-            if type(error) is not Exception:  # Clarabel reports bad settings as a bare Exception
-                raise
-            raise OptionError(f"Clarabel refused its input: {error}") from None
-        solver.set_termination_callback(should_stop)
-        found = solver.solve()
-    sys.stdout.flush() if settings.tee else None
-    return ours[0] if ours else _STOPS.get(str(found.status), Stop.FAILED), found
 
 
 def _cone(segment: Segment) -> Any:
@@ -163,6 +165,7 @@ def _settings(segments: list[Segment], settings: ConicSettings) -> Any:
     chosen = {
         "verbose": settings.tee,
         "chordal_decomposition_enable": False,
+        "presolve_enable": False,  # it would only drop infinite rows, and forbid updates
         "direct_solve_method": "faer" if work > _SUPERNODAL_WORK_PER_ROW * rows else "qdldl",
         "max_threads": 1,
         "iterative_refinement_enable": settings.careful,

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from importlib import import_module
 from types import ModuleType
 
+from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.solvers.conic import ConicProblem, ConicSettings, ConicSolution
 
@@ -26,3 +28,13 @@ def solve_scaled(
     scaled = replace(settings, target=settings.target / unit)
     solution = backend(name).solve(problem.scaled(1 / unit), scaled)
     return replace(solution, z=solution.z * unit)
+
+
+def for_objectives(
+    name: str, problem: ConicProblem, settings: ConicSettings
+) -> Callable[[Array], ConicSolution]:
+    """A function that solves the problem for a given linear objective, reusing what it can."""
+    solver = backend(name)
+    if hasattr(solver, "Session"):
+        return solver.Session(problem, settings).solve
+    return lambda linear: solver.solve(replace(problem, linear=linear), settings)
