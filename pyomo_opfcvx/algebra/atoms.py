@@ -8,12 +8,11 @@ from __future__ import annotations
 
 from math import log, sqrt
 
-from pyomo.common.errors import InfeasibleConstraintException, IntervalException
-from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core.expr import DivisionExpression, PowExpression, UnaryFunctionExpression
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_opfcvx.algebra.forms import Columns, Form, Node, constant_value, is_constant
+from pyomo_opfcvx.algebra.intervals import interval_of
 from pyomo_opfcvx.algebra.quadratics import (
     Terms,
     as_power,
@@ -157,14 +156,7 @@ class Epigraphs:
         return [*squares, Form(constant=sqrt(rest.constant))]
 
     def _is_nonnegative(self, node: Node) -> bool:
-        form = self.columns.form(node)
-        if not form.terms:
-            return self.columns.interval(form)[0] >= 0
-        try:
-            lower = compute_bounds_on_expr(node)[0]
-        except (InfeasibleConstraintException, IntervalException, ArithmeticError, ValueError):
-            return False
-        return lower is not None and lower >= 0
+        return interval_of(node, self.columns)[0] >= 0
 
 
 def _size(form: Form) -> float:

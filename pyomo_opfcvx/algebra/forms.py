@@ -67,6 +67,7 @@ class Columns:
     def __init__(self) -> None:
         self.variables: list[VarData | None] = []  # None for an auxiliary column
         self.position: dict[int, int] = {}
+        self._open_names: list[tuple[Node, float]] = []
 
     def __len__(self) -> int:
         return len(self.variables)
@@ -151,11 +152,21 @@ class Columns:
             for variable in identify_variables(node, include_fixed=False):
                 self.of(variable)
         elif node.is_named_expression_type():
-            self.collect(node.expr, scale, form)
+            self._collect_named(node, scale, form)
         elif (inner := _scaled_argument(node)) is not None:
             self.collect(inner[1], scale * inner[0], form)
         else:
             form.terms.append((scale, node))
+
+    def _collect_named(self, node: Node, scale: float, form: Form) -> None:
+        """Queue nested ones, as a chain like level[t] = level[t - 1] + ... can be very deep."""
+        self._open_names.append((node, scale))
+        if len(self._open_names) == 1:
+            try:
+                for named, factor in self._open_names:  # grows as it is read
+                    self.collect(named.expr, factor, form)
+            finally:
+                self._open_names.clear()
 
 
 def is_constant(node: Node) -> bool:
@@ -163,7 +174,14 @@ def is_constant(node: Node) -> bool:
         return node.fixed
     if node.__class__ in native_types or not node.is_potentially_variable():
         return True
-    return all(map(is_constant, node.args))
+    queue = list(node.args)
+    for part in queue:  # breadth first, as a variable is usually near the top
+        if isinstance(part, VarData):
+            if not part.fixed:
+                return False
+        elif part.__class__ not in native_types and part.is_potentially_variable():
+            queue += part.args
+    return True
 
 
 def constant_value(node: Node) -> float:

@@ -18,6 +18,7 @@ from pyomo_opfcvx.solvers.exact_slopes import cancel_slopes
 _EPSILON = float(np.finfo(float).eps)
 _MARGIN = 1e-13  # moves a multiplier inside its cone by more than rounding can move it out
 _PADDING = 1e-10  # widens an implied bound, relative to the terms that gave it
+_CLEARLY_CROSSED = 1e-6  # less may come from rounding in the model's own constants
 _HUGE = 1e6
 _MOST_ROUNDS = 200
 _MOST_CANCELLATIONS = 4
@@ -120,9 +121,11 @@ def implied_box(
         np.maximum.at(lower, rows.col[usable & rising], limit[usable & rising])
         np.minimum.at(upper, rows.col[usable & ~rising], limit[usable & ~rising])
         shrunk = [np.abs(old) > 2 * np.abs(new) + 1 for old, new in zip(before, (lower, upper))]
-        if (lower > upper).any():
-            point = np.clip(0.0, lower, upper)
+        if (lower - upper > _CLEARLY_CROSSED * (1 + np.abs(lower))).any():
+            point = np.clip(0.0, problem.lower, problem.upper)
             return point, point.copy()
+        if (lower > upper).any():
+            return before
         if not np.any(shrunk):
             break
     return lower, upper

@@ -11,6 +11,8 @@ from pytest import approx
 
 import pyomo_opfcvx as opf
 from pyomo_opfcvx.algebra.cones import Cones
+from pyomo_opfcvx.algebra.forms import Columns
+from pyomo_opfcvx.algebra.intervals import interval_of
 from tests.solvers.support import Condition, new_model, solve, solve_optimally
 
 
@@ -52,6 +54,8 @@ CONVEX = {
     "(x**2 + 1) ** 2": 4,
     "(x**2 + 3) ** 1.5": 8,
     "abs(x - 1) ** 3": 8,
+    "most(y - x, 0) ** 2": 2.25,
+    "least(x, 0) ** 2": 1,
     "-sqrt(2 * p)": -2,
     "-((4 * p) ** (1 / 3))": -2,
     "-sqrt(5 - x**2)": -2,
@@ -77,6 +81,7 @@ NOT_CONVEX = [
     "1 / x",
     "x / q",
     "(x**2 - 1) ** 2",
+    "most(x, -1) ** 2",
     "(x**2 - 1) ** 1.5",
     "x**1.5 * x**0.5",
     "x**3 * x**-1",
@@ -96,7 +101,6 @@ NOT_CONVEX = [
     "least(x, y)",
     "-most(x, y)",
     "1 / (x**2 + 1)",
-    "1 / sqrt(n)",
     "pyo.sin(x)",
     "p**q",
     "pyo.Expr_if(x >= 0, y, p)",
@@ -224,11 +228,30 @@ def is_accepted(constraint):
 
 
 def evaluate(function):
-    """Pyomo's own value, or infinity outside the domain."""
-    try:
-        return float(function())
-    except (ValueError, TypeError):
+    """The value, or infinity if any part is outside its domain."""
+    if function.__class__ in (int, float) or function.is_variable_type():
+        return pyo.value(function)
+    if math.inf in (arguments := [evaluate(argument) for argument in function.args]):
         return math.inf
+    try:
+        return float(function._apply_operation(arguments))
+    except (ValueError, TypeError, ArithmeticError):
+        return math.inf
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_intervals_hold_every_value(seed):
+    rng, model = np.random.default_rng(seed), signed_model()
+    variables = [model.component(name) for name in POINT]
+    for _ in range(500):
+        function = random_expression(rng, variables, 3)
+        low, high = interval_of(function, Columns())
+        for _ in range(4):
+            for variable in variables:
+                variable.value = rng.uniform(*variable.bounds)
+            if (true := evaluate(function)) < math.inf:
+                rounding = 1e-12 * (1 + abs(true))
+                assert low - rounding <= true <= high + rounding, str(function)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -169,6 +169,16 @@ def test_a_term_that_a_parameter_switches_off(solver, model):
     assert pyo.value(model.cost) == approx(-5)
 
 
+@pytest.mark.parametrize("solver", ["clarabel", "ipopt"])
+def test_a_long_chain_of_named_expressions(solver):
+    model = new_model(x=(1, 2))
+    model.level = pyo.Expression(
+        range(2000), rule=lambda m, t: 0.999 * m.level[t - 1] + m.x if t else m.x
+    )
+    model.cost = pyo.Objective(expr=model.level[1999])
+    assert solve_optimally(model, solver).problem.upper_bound == approx(1000 * (1 - 0.999**2000))
+
+
 def test_crossed_and_equal_bounds(solver, model):
     model.x.bounds = 0.8, 0.8
     solve_optimally(model, solver)

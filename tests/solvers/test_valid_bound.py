@@ -68,7 +68,7 @@ def test_a_lying_solver_is_not_believed(monkeypatch, claim, size):
     assert results.problem.lower_bound <= optimum <= results.problem.upper_bound
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(70))
 def test_linear_programs_agree_with_highs(seed):
     rng = np.random.default_rng(seed)
     rows, limit, cost = (rng.integers(-4, 5, shape).tolist() for shape in ((6, 4), 6, 4))
@@ -102,6 +102,15 @@ def test_rounding_is_allowed_for():
         compiled, optimum = ConicModel(model), Fraction(c) * Fraction(b) / Fraction(a)
         bound = valid_bound(compiled.full, np.array([c / a]), compiled.implied_rows, inf)
         assert -inf < bound <= optimum
+
+
+def test_rounding_in_the_models_constants_does_not_empty_the_box():
+    model = new_model(x=(0, 1), y=(-5, 5), first=None, second=None)
+    model.first.fix(0.1)
+    model.second.fix(0.2)
+    model.c = pyo.Constraint(expr=model.x + model.first + model.second <= 0.3)
+    model.cost = pyo.Objective(expr=model.x + model.y)
+    assert -5 - 1e-6 <= solve_optimally(model).problem.lower_bound <= -5
 
 
 def test_a_slope_that_rounds_to_zero_is_not_zero():
