@@ -9,7 +9,7 @@ from typing import Any
 
 import pyomo_opfcvx as opf
 from pyomo_opfcvx.cli.flags import given, problem_keywords, solve_keywords
-from pyomo_opfcvx.studies.text import counted, is_missing, printable, run_label
+from pyomo_opfcvx.studies.text import counted, printable, records, run_label
 
 _OWN_FLAGS = (
     "max_buses relaxations load_scales scenarios load_spread cost_spread seed close_gap starts "
@@ -26,10 +26,7 @@ def study(arguments: Namespace) -> int:
     except KeyboardInterrupt:
         print("opfcvx: finished runs are kept, and the same command resumes", file=sys.stderr)
         raise
-    rows = [
-        {name: None if is_missing(value) else value for name, value in row.items()}
-        for row in frame.to_dict("records")
-    ]
+    rows = records(frame)
     failures = [row for row in rows if row["verdict"] in ("error", "inconclusive")]
     summary: dict[str, Any] = {
         "out": arguments.out,

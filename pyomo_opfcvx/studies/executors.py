@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -91,7 +92,13 @@ class DaskExecutor:
                 self._client.cancel(list(self._futures))
                 self._client.run(_close_on_worker, self._study, on_error="ignore")
         if self._owns_client:
-            self._client.close()
+            # With its scheduler gone, the client logs a traceback for what we report in a sentence.
+            log = logging.getLogger("distributed.client")
+            was_disabled, log.disabled = log.disabled, True
+            try:
+                self._client.close()
+            finally:
+                log.disabled = was_disabled
 
 
 def _cluster_failure(error: Exception) -> OptionError:

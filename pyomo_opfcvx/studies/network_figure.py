@@ -13,7 +13,7 @@ from pyomo_opfcvx.studies.layout import bus_positions
 from pyomo_opfcvx.studies.text import run_label, shown
 
 _MOST_LABELLED = 60
-_CLOSE_UP_BUSES = 30
+_CLOSE_UP_BUSES = 18
 _MOST_DOTS = 1500
 
 Part = tuple[list[int], float]  # the buses of a line or cycle, and its mismatch in MVA
@@ -27,11 +27,11 @@ def network_figure(graph: Graph, row: dict[str, Any]) -> Figure:
     ]
     gap = shown("gap", row["gap"])
     title = short(run_label(row), 60) + (f": gap {gap}%" if gap else f": {row['verdict']}")
-    figure = new_figure(title, 4.6)
+    figure = new_figure(title, 3.2 if graph.bus_count < 10 else 4.2)
     everything = list(range(graph.bus_count))
     if parts and graph.bus_count > _MOST_LABELLED:
         whole, close = figure.subplots(1, 2, width_ratios=(5, 4))
-        _draw(close, graph, _around(graph, parts[0][0]), parts)
+        _draw(close, graph, _around(graph, parts), parts)
         whole.set_title(f"All {graph.bus_count:,} buses", fontsize=9, color=MUTED)
         close.set_title("Around the largest mismatch", fontsize=9, color=MUTED)
     else:
@@ -41,8 +41,10 @@ def network_figure(graph: Graph, row: dict[str, Any]) -> Figure:
     return figure
 
 
-def _around(graph: Graph, buses: list[int]) -> list[int]:
-    hops = nx.multi_source_dijkstra_path_length(nx.Graph(graph.ends), set(buses), cutoff=4)
+def _around(graph: Graph, parts: list[Part]) -> list[int]:
+    """The worst part, the parts that touch it, and a few of their neighbours."""
+    buses = {bus for members, _ in parts if set(members) & set(parts[0][0]) for bus in members}
+    hops = nx.multi_source_dijkstra_path_length(nx.Graph(graph.ends), buses, cutoff=4)
     return sorted(hops, key=lambda bus: (hops[bus], bus))[: max(_CLOSE_UP_BUSES, len(buses))]
 
 
@@ -64,8 +66,9 @@ def _draw(axes: Any, graph: Graph, buses: list[int], parts: list[Part]) -> None:
             label = f"loose {kind} (mismatch up to {max(sizes):.3g} MVA)"
             axes.plot([], [], color=colour, linewidth=3, label=label)
     if len(buses) <= _MOST_LABELLED:
-        box = {"boxstyle": "round,pad=0.25,rounding_size=0.6", "fc": "w", "ec": MUTED, "lw": 0.6}
-        style = {"ha": "center", "va": "center", "fontsize": 7, "color": INK, "zorder": 5}
+        box = {"boxstyle": "round,pad=0.3,rounding_size=0.5", "fc": "w", "ec": MUTED, "lw": 0.6}
+        size = 10 if len(buses) < 15 else 7
+        style = {"ha": "center", "va": "center", "fontsize": size, "color": INK, "zorder": 5}
         for bus, spot in zip(buses, place):
             name = short(graph.buses[bus], 14)
             axes.text(spot.real, spot.imag, name, bbox=box, parse_math=False, **style)
@@ -73,17 +76,24 @@ def _draw(axes: Any, graph: Graph, buses: list[int], parts: list[Part]) -> None:
         axes.plot(place.real, place.imag, "o", color=MUTED, markersize=4 * scale, mew=0, zorder=4)
     axes.update_datalim(np.column_stack([place.real, place.imag]))
     axes.set_aspect("equal", adjustable="datalim")
-    axes.margins(0.05)
+    axes.margins(0.08)
     axes.set_axis_off()
 
 
 def _mark(axes: Any, corners: Array, share: float, needs_halo: bool) -> None:
     is_line = len(corners) == 2
     colour, outline = (RED, corners) if is_line else (ORANGE, np.append(corners, corners[0]))
-    width = 1.5 + 3 * np.sqrt(share)
-    axes.plot(outline.real, outline.imag, color=colour, linewidth=width, zorder=3 if is_line else 2)
+    width = (1 + 3.5 * share) * (0.5 if needs_halo else 1)
+    axes.plot(
+        outline.real,
+        outline.imag,
+        color=colour,
+        linewidth=width,
+        solid_capstyle="round",
+        zorder=3 if is_line else 2,
+    )
     if not is_line:
         axes.fill(corners.real, corners.imag, color=colour, alpha=0.16, linewidth=0, zorder=0)
     if needs_halo:
         centre = corners.mean()
-        axes.plot(centre.real, centre.imag, "o", color=colour, alpha=0.25, ms=5 * width, mew=0)
+        axes.plot(centre.real, centre.imag, "o", color=colour, alpha=0.25, ms=10 + 6 * width, mew=0)

@@ -10,6 +10,7 @@ from typing import Any
 
 from pyomo_opfcvx.certification.result import Certificate
 from pyomo_opfcvx.studies.settings import Settings
+from pyomo_opfcvx.studies.text import encodable
 
 Row = dict[str, Any]
 
@@ -44,6 +45,7 @@ class Run:
         return blank | results | vars(self)
 
     def error_row(self, reason: str) -> Row:
+        reason = encodable(reason)
         return self.row(verdict="error", reason=reason, zero_duality_gap=False, interrupted=False)
 
 

@@ -17,7 +17,7 @@ from pyomo_opfcvx.studies.text import run_label
 
 _SMALLEST_PERCENT = 1e-4  # a zero duality gap, which a logarithmic axis cannot show as zero
 _GAP_AXIS = "gap (%)"
-_MOST_ROWS, _MOST_PANELS, _MOST_NETWORKS = 30, 9, 4
+_MOST_ROWS, _MOST_SEARCHES, _MOST_PANELS, _MOST_NETWORKS = 30, 10, 9, 4
 _STYLES = {
     "auto": (canvas.INK, "o"),
     "ropf3": (canvas.ORANGE, "s"),
@@ -105,6 +105,8 @@ def _gap_by_relaxation(frame: pd.DataFrame) -> Figure | None:
         for relaxation, runs in groups:
             gaps = np.sort(_percent(runs["gap"]))
             share = 100 * np.arange(1, len(gaps) + 1) / len(gaps)
+            # From nothing at the left to every run at the right, however few the runs.
+            gaps, share = np.r_[_SMALLEST_PERCENT, gaps, 1e9], np.r_[0, share, 100]
             axes.step(gaps, share, where="post", lw=2, **_style(relaxation) | {"marker": ""})
         axes.set_ylim(0, 102)
     _gap_axis(axes, "x", solved["gap"].max(), _tolerance(solved))
@@ -184,7 +186,7 @@ def _local_optima(frame: pd.DataFrame) -> Figure | None:
     ]
     if not searched:
         return None
-    rows = sorted(searched, key=lambda row: -len(row["local_optima"]))[: _MOST_ROWS // 2]
+    rows = sorted(searched, key=lambda row: -len(row["local_optima"]))[:_MOST_SEARCHES]
     title = "Local optima against the bound"
     if len(rows) < len(searched):
         title += f": the {len(rows)} of {len(searched)} runs with most optima"

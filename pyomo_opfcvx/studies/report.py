@@ -18,7 +18,7 @@ from pyomo_opfcvx.files import check_writable, write_atomically
 from pyomo_opfcvx.studies.export import problem_columns, title_of
 from pyomo_opfcvx.studies.plots import figures
 from pyomo_opfcvx.studies.subject import as_table
-from pyomo_opfcvx.studies.text import counted, encodable, is_missing, shown
+from pyomo_opfcvx.studies.text import counted, encodable, records, shown
 
 _VERDICTS = ("certified", "bounded", "infeasible", "inconclusive", "error")
 _CAPTIONS = {
@@ -28,8 +28,8 @@ _CAPTIONS = {
     "gap_by_load": "With random scenarios, the line is their median and the band their range.",
     "local_optima": "Each dot is a distinct local optimum, labelled with its cost and the number "
     "of solves that reached it.",
-    "network": "Marked are the lines and cycles where the relaxed solution is furthest from any "
-    "real voltages; thicker is worse. Positions are not geographic.",
+    "network": "Where the gap is open, colour marks the lines and cycles on which the relaxed "
+    "solution is furthest from rank one; thicker is worse. Positions are not geographic.",
 }
 
 
@@ -59,15 +59,11 @@ def _asset(name: str) -> str:
 
 
 def _overview(frame: pd.DataFrame) -> dict[str, Any]:
-    rows = [
-        {name: None if is_missing(value) else value for name, value in row.items()}
-        for row in frame.to_dict("records")
-    ]
     results = ["relaxation", "verdict", "upper_bound", "lower_bound", "gap", "bound_method"]
     columns = [name for name in (*problem_columns(frame), *results, "seconds") if name in frame]
     counts = frame["verdict"].value_counts()
     return {
-        "rows": rows,
+        "rows": records(frame),
         "columns": columns,
         "numeric": [name for name in columns if pd.api.types.is_numeric_dtype(frame[name])],
         "counts": {verdict: int(counts[verdict]) for verdict in _VERDICTS if verdict in counts},

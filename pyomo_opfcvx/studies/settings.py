@@ -40,7 +40,7 @@ class Settings:
         rest = {name: value for name, value in keywords.items() if value is not None}
         take = rest.pop
         scenarios = whole_number("scenarios", take("scenarios", 0), 0)
-        usual = _DEFAULT_LOAD_SPREAD if scenarios and "cost_spread" not in rest else 0.0
+        usual = _DEFAULT_LOAD_SPREAD if scenarios and not rest.get("cost_spread") else 0.0
         limit, executable = take("time_limit", math.inf), take("ipopt_executable", None)
         relaxations = _listed("relaxations", take("relaxations", "auto"))
         scales = _listed("load_scales", take("load_scales", 1.0))

@@ -19,6 +19,14 @@ def is_missing(value: Any) -> bool:
     return not isinstance(value, list | dict) and bool(pd.isna(value))
 
 
+def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    """The rows, with None for every missing value."""
+    return [
+        {name: None if is_missing(value) else value for name, value in row.items()}
+        for row in frame.to_dict("records")
+    ]
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
