@@ -2,15 +2,17 @@
 
 import heapq
 import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import networkx as nx
 
-Clique = tuple[int, ...]
+Clique = frozenset[int]
+Adjacency = dict[int, set[int]]
 
-# Another ordering is worth its time only while the factorisations would dwarf it.
-_WORK_PER_BUS_AND_TRY = 4e5
-_MOST_TRIES = 12
+# Another local reordering is worth its time only while the factorisations would dwarf it.
+_WORK_PER_TRY = 3e6
+_MOST_TRIES = 500
+_PATCH_GROWTH = 2, 5  # a patch has this many times the buses of the clique that it grows from
 
 
 def block_work(size: int) -> int:
@@ -18,56 +20,125 @@ def block_work(size: int) -> int:
     return (size * (2 * size - 1)) ** 3
 
 
-def total_work(blocks: Iterable[Sequence[int]]) -> int:
+def total_work(blocks: Iterable[Sequence[int] | Clique]) -> int:
     return sum(block_work(len(block)) for block in blocks)
 
 
-def chordal_cliques(graph: nx.Graph) -> list[Clique]:
-    """The maximal cliques, of two buses or more, from the best of a few minimum-fill orderings."""
-    best = _eliminate(graph, list(range(len(graph))))
-    affordable = total_work(best) / (_WORK_PER_BUS_AND_TRY * len(graph))
-    shuffler = random.Random(0)
-    for _ in range(min(int(affordable), _MOST_TRIES)):
-        cliques = _eliminate(graph, shuffler.sample(range(len(graph)), len(graph)))
-        best = min(best, cliques, key=total_work)
-    return best
+def chordal_cliques(graph: nx.Graph) -> list[tuple[int, ...]]:
+    """The maximal cliques, of two buses or more, of a chordal graph that contains this one.
+
+    A minimum-fill ordering comes first. The largest cliques set the cost, so patches of the clique
+    tree around them are then ordered afresh, at random, and kept when they come out cheaper.
+    """
+    adjacency = {bus: set(graph.adj[bus]) for bus in graph}
+    tree = _clique_tree({bus: set(around) for bus, around in adjacency.items()}, lambda bus: 1.0)
+    chance, work, tries = random.Random(0), total_work(tree), 0
+    while tries + 10 < min(work / _WORK_PER_TRY, _MOST_TRIES):
+        cliques = [clique for clique in tree if len(clique) > 4]
+        for seed in (
+            chance.choices(cliques, [block_work(len(c)) for c in cliques], k=10) if cliques else ()
+        ):
+            if seed in tree:
+                work -= _reorder_patch(tree, adjacency, seed, chance)
+        tries += 10
+    return [tuple(sorted(clique)) for clique in tree if len(clique) > 1]
 
 
-def _eliminate(graph: nx.Graph, tie_break: list[int]) -> list[Clique]:
-    """Eliminate the bus that adds the fewest new edges, until none is left."""
-    neighbours = {bus: set(graph.adj[bus]) for bus in graph}
+def _reorder_patch(
+    tree: nx.Graph, adjacency: Adjacency, seed: Clique, chance: random.Random
+) -> int:
+    """Try another ordering near one clique, and return the work that it saved."""
+    patch, buses = {seed}, set(seed)
+    border = {other: other & seed for other in tree[seed]}  # with their separators
+    wanted = len(seed) * chance.uniform(*_PATCH_GROWTH)
+    while border and len(buses) < wanted:
+        joining = max(border, key=lambda other: len(border[other]) + 2 * chance.random())
+        del border[joining]
+        patch.add(joining)
+        buses |= joining
+        border |= {other: other & joining for other in tree[joining] if other not in patch}
+    # The rest of the tree stays valid as long as each separator stays within a clique.
+    local = {bus: adjacency[bus] & buses for bus in buses}
+    for separator in border.values():
+        for bus in separator:
+            local[bus] |= separator - {bus}
+    noise = {bus: 1 + chance.random() for bus in buses}
+    fresh = _clique_tree(local, noise.__getitem__)
+    saving = total_work(patch) - total_work(fresh)
+    if saving < 0:
+        return 0
+    tree.remove_nodes_from(patch)
+    tree.update(fresh)
+    for other, separator in border.items():
+        tree.add_edge(other, next(clique for clique in fresh if separator <= clique))
+    for other, separator in border.items():
+        if separator in tree[other]:  # not maximal
+            _absorb(tree, separator, other)
+            saving += block_work(len(separator))
+    return saving
+
+
+def _absorb(tree: nx.Graph, part: Clique, whole: Clique) -> None:
+    tree.add_edges_from([(whole, other) for other in tree[part] if other != whole])
+    tree.remove_node(part)
+
+
+def _clique_tree(neighbours: Adjacency, bias: Callable[[int], float]) -> nx.Graph:
+    eliminated = _eliminate(neighbours, bias)
+    position = {bus: k for k, (bus, _) in enumerate(eliminated)}
+    tree, home = nx.Graph(), {}  # home: the clique that holds a bus and all it left behind
+    # Going backwards, each bus either extends its parent's clique or starts a new one.
+    members: list[set[int]] = []
+    links = []
+    for bus, around in reversed(eliminated):
+        parent = home[min(around, key=position.__getitem__)] if around else None
+        if parent is not None and len(members[parent]) == len(around):
+            members[parent].add(bus)
+            home[bus] = parent
+        else:
+            home[bus] = len(members)
+            links += [] if parent is None else [(parent, len(members))]
+            members.append({bus, *around})
+    cliques = list(map(frozenset, members))
+    tree.add_nodes_from(cliques)
+    tree.add_edges_from((cliques[a], cliques[b]) for a, b in links)
+    return tree
+
+
+def _eliminate(neighbours: Adjacency, bias: Callable[[int], float]) -> list[tuple[int, set[int]]]:
+    """Remove the bus that adds the fewest new edges, until none is left. This uses up the graph."""
 
     def count_fill(bus: int) -> int:
         around = neighbours[bus]
-        present = sum(len(around & neighbours[other]) for other in around)
+        present = sum([len(around & neighbours[other]) for other in around])
         return (len(around) * (len(around) - 1) - present) // 2
 
-    fill = {bus: count_fill(bus) for bus in graph}
-    queue = [(fill[bus], len(neighbours[bus]), tie_break[bus], bus) for bus in graph]
+    fill = {bus: count_fill(bus) for bus in neighbours}
+    queue = [(fill[bus] * bias(bus), len(neighbours[bus]), bus) for bus in neighbours]
     heapq.heapify(queue)
-    cliques: list[Clique] = []
-    separators: set[frozenset[int]] = set()
+    eliminated = []
     while queue:
-        queued_fill, degree, _, bus = heapq.heappop(queue)
-        if bus not in neighbours or (queued_fill, degree) != (fill[bus], len(neighbours[bus])):
+        score, degree, bus = heapq.heappop(queue)
+        if bus not in neighbours or (score, degree) != (
+            fill[bus] * bias(bus),
+            len(neighbours[bus]),
+        ):
             continue
-        around = neighbours.pop(bus)
-        # A clique that is not maximal equals what an earlier elimination left behind.
-        if around and frozenset((bus, *around)) not in separators:
-            cliques.append(tuple(sorted((bus, *around))))
-        separators.add(frozenset(around))
+        around = neighbours[bus]
         changed = set(around)
-        for a in around:
-            neighbours[a].remove(bus)
-        for a in around if queued_fill else ():
+        for a in around if score else ():
             for b in around - neighbours[a] - {a}:
-                for witness in (neighbours[a] & neighbours[b]) - around:
+                common = neighbours[a] & neighbours[b]
+                for witness in common:
                     fill[witness] -= 1
-                    changed.add(witness)
-                neighbours[a].add(b)
-                neighbours[b].add(a)
+                changed |= common
+                for end, other in ((a, b), (b, a)):
+                    fill[end] += len(neighbours[end]) - len(common)
+                    neighbours[end].add(other)
         for a in around:
-            fill[a] = count_fill(a)
-        for a in changed:
-            heapq.heappush(queue, (fill[a], len(neighbours[a]), tie_break[a], a))
-    return cliques
+            fill[a] -= len(neighbours[a]) - len(around)
+            neighbours[a].remove(bus)
+        eliminated.append((bus, neighbours.pop(bus)))
+        for a in changed - {bus}:
+            heapq.heappush(queue, (fill[a] * bias(a), len(neighbours[a]), a))
+    return eliminated
