@@ -17,6 +17,7 @@ from pyomo_opfcvx.network.cuts import Domain, series_flow
 from pyomo_opfcvx.network.network import Network
 
 _OUTWARD = 1e-12  # covers the rounding in turning a bound into a limit
+_UNDERFLOW = 1e-200  # covers products so small that their rounding error is no longer relative
 
 
 @dataclass(frozen=True)
@@ -80,12 +81,14 @@ class Split:
 
     def halves(self, domain: Domain) -> tuple[Domain, Domain]:
         below, above = domain.copy(), domain.copy()
-        limits = domain.range_of(self.quantity)[:, self.element]
-        # Angles count up to whole turns, so any one turn covers an unlimited angle.
+        limits, at = domain.range_of(self.quantity)[:, self.element], self.at
+        # Angles count up to whole turns, so any one turn covers an unlimited angle. Far from
+        # zero, rounding would shrink that turn.
         if self.quantity == "angle" and not np.isfinite(limits).all():
-            limits = self.at + np.array([-1, 1]) * (math.pi + _OUTWARD)
-        below.range_of(self.quantity)[:, self.element] = limits[0], min(self.at, limits[1])
-        above.range_of(self.quantity)[:, self.element] = max(self.at, limits[0]), limits[1]
+            at = math.remainder(at, 2 * math.pi)
+            limits = at + np.array([-1, 1]) * (math.pi + _OUTWARD)
+        below.range_of(self.quantity)[:, self.element] = limits[0], min(at, limits[1])
+        above.range_of(self.quantity)[:, self.element] = max(at, limits[0]), limits[1]
         return below, above
 
 
@@ -100,10 +103,12 @@ class Node:
 
 def cost_bound(dual: DualFunction, multipliers: Multipliers) -> float:
     """The bound on the cost that multipliers prove; +inf if they prove the domain empty."""
-    if multipliers.cost_weight <= 0:
-        return math.inf if dual(multipliers) > 0 else -math.inf
-    value = dual(multipliers) / multipliers.cost_weight
-    return value if multipliers.cost_weight == 1 else value - _OUTWARD * abs(value)
+    value, weight = dual(multipliers), multipliers.cost_weight
+    if weight <= 0:
+        return math.inf if value > _UNDERFLOW else -math.inf
+    if weight == 1:
+        return value
+    return (value - _OUTWARD * abs(value) - _UNDERFLOW) / weight
 
 
 def replay(network: Network, root: Node) -> tuple[float, int]:

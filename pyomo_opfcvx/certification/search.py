@@ -20,7 +20,7 @@ from pyomo_opfcvx.certification.result import Certificate, strict_json
 from pyomo_opfcvx.certification.standing import Standing
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.network import Network
-from pyomo_opfcvx.network.point import FEASIBILITY_TOLERANCE, Point
+from pyomo_opfcvx.network.point import FEASIBILITY_TOLERANCE, Point, phase_shifts
 from pyomo_opfcvx.network.recovery import raise_products, recover_point
 from pyomo_opfcvx.network.solution import write_solution
 
@@ -182,11 +182,7 @@ def point_details(network: Network, point: Point) -> dict[str, Any]:
     """The phase shifts in degrees and the over-delivered power, for the problems that have them."""
     details: dict[str, Any] = {}
     if network.options.shifters:
-        turned = np.degrees(np.angle(np.exp(1j * point.shift)))
-        details["phase_shifts"] = {
-            name: float(sign * turned[line]) + 0.0
-            for name, (line, sign) in network.shifters.items()
-        }
+        details["phase_shifts"] = phase_shifts(network, point)
     if network.options.oversatisfies:
         excess: dict[str, dict[str, float]] = {}
         for kind, unit in (("p_over", "mw"), ("q_over", "mvar")):

@@ -19,7 +19,7 @@ from pyomo_opfcvx.io import read_case
 from pyomo_opfcvx.network.cuts import Domain
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.network.options import ProblemOptions, nonnegative
-from pyomo_opfcvx.network.point import worst_violation
+from pyomo_opfcvx.network.point import phase_shifts, worst_violation
 
 # Another machine may round the same sums differently. The figures reported are this machine's.
 _AGREEMENT = 1e-9
@@ -79,12 +79,22 @@ def verify(certificate: str | PathLike[str], case: Any, **options: Any) -> Verif
     return Verification(case=name, seconds=time.perf_counter() - started, **strict_json(found))
 
 
+def _same_angles(claimed: dict[str, float] | None, found: dict[str, float]) -> bool:
+    return all(
+        abs(math.remainder(angle - found[line], 360)) <= _AGREEMENT
+        for line, angle in (claimed or {}).items()
+    )
+
+
 def _recheck(claims: dict[str, Any], evidence: Evidence) -> dict[str, Any]:
     network, point, proof = evidence.network, evidence.point, evidence.proof
     tol, unit = (
         nonnegative("tol", claims["tol"]),
         network.dispatch.costs.unit(*network.dispatch.box),
     )
+    for key in ("upper_bound", "lower_bound", "gap", "max_violation"):
+        if claims[key] is not None and not math.isfinite(claims[key]):
+            raise ValueError(f"{key} is not finite")
     faults, upper, violation = [], math.inf, None
     if point is not None:
         violation = worst_violation(network, point)
@@ -92,6 +102,11 @@ def _recheck(claims: dict[str, Any], evidence: Evidence) -> dict[str, Any]:
             upper = point.cost(network)
         else:
             faults.append(f"the point violates the {violation.where} by {violation.amount:.1e}")
+        stated = claims["max_violation"]
+        if not faults and stated is not None and stated < violation.amount - _AGREEMENT:
+            faults.append(f"the largest violation is {violation.amount:.1e}, not {stated:.1e}")
+        if not faults and not _same_angles(claims["phase_shifts"], phase_shifts(network, point)):
+            faults.append("the point has other phase shifts")
     lower, steps = -math.inf, 0
     if isinstance(proof, Node):
         lower, steps = replay(network, proof)

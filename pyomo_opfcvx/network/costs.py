@@ -11,6 +11,7 @@ import numpy as np
 from numpy.polynomial import polynomial as poly
 
 from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.errors import CaseError
 
 _FAR = 1e9  # stands in for an infinite limit while searching for a minimum
 
@@ -46,7 +47,28 @@ class Curve:
                     break
                 hull.pop()
             hull.append((x, y))
-        return Curve(*np.array(hull).T)
+        convex, (first, last) = Curve(*np.array(hull).T), self.slopes[[0, -1]]
+        if np.isinf([lower, upper]).all() and first > last + 1e-12 * self.steepest:
+            raise CaseError(
+                "a piecewise cost of an unlimited power ends flatter than it starts, so it is "
+                "concave; give that power a limit"
+            )
+        if upper == np.inf:
+            convex = convex._ending_no_steeper_than(last)
+        if lower == -np.inf:
+            convex = convex._mirrored()._ending_no_steeper_than(-first)._mirrored()
+        return convex
+
+    def _ending_no_steeper_than(self, slope: float) -> Curve:
+        """A hull that ends steeper than its curve would rise above it past the last point."""
+        kept = int(np.searchsorted(self.slopes, slope, side="right")) + 1
+        if kept == len(self.x):
+            return self
+        x, y = self.x[:kept], self.y[:kept]
+        return Curve(np.append(x, self.x[-1]), np.append(y, y[-1] + slope * (self.x[-1] - x[-1])))
+
+    def _mirrored(self) -> Curve:
+        return Curve(-self.x[::-1], self.y[::-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,10 +144,11 @@ class Costs:
                 corner = curve.x[np.searchsorted(slopes, price[k])]
                 outside = price[k] < slopes[0] or price[k] > slopes[-1]
                 best[k] = np.copysign(np.inf, price[k] - slopes[0]) if outside else corner
-            if (higher := self.polynomials[3:].any(axis=0)).any():
-                slope = weight * poly.polyder(self.polynomials[:, higher])
-                best[higher] = _crossing(slope, price[higher], lower[higher], upper[higher])
-        return np.clip(best, lower, upper)
+        best = np.clip(best, lower, upper)
+        if weight and (higher := self.polynomials[3:].any(axis=0)).any():
+            slope = weight * poly.polyder(self.polynomials[:, higher])
+            best[higher] = _crossing(slope, price[higher], lower[higher], upper[higher])
+        return best
 
     def _evaluate(self, x: Array, curves: Mapping[int, Curve]) -> Array:
         cost = poly.polyval(x, self.polynomials, tensor=False)
@@ -135,7 +158,7 @@ class Costs:
 
 
 def _crossing(slope: Array, price: Array, lower: Array, upper: Array) -> Array:
-    """Bisect for where each rising polynomial reaches its price."""
+    """Bisect for where each rising polynomial reaches its price; infinite if that is too far."""
     low, high = np.maximum(lower, -_FAR), np.minimum(upper, _FAR)
     for _ in range(100):
         middle = (low + high) / 2

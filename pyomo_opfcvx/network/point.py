@@ -11,6 +11,7 @@ from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.network.network import Network
 
 FEASIBILITY_TOLERANCE = 1e-6
+_LARGEST_ANGLE = 1e6  # radians; sums of larger ones are rounded by more than the check allows
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,14 @@ def branch_state(network: Network, point: Point) -> tuple[Array, Array, Array]:
     return power, np.array([near_current / ratio.conj(), far_current]), series
 
 
+def phase_shifts(network: Network, point: Point) -> dict[str, float]:
+    """Each shifter's angle in degrees, in the direction in which its line was named."""
+    turned = np.degrees(np.angle(np.exp(1j * point.shift)))
+    return {
+        name: float(sign * turned[line]) + 0.0 for name, (line, sign) in network.shifters.items()
+    }
+
+
 def surplus(network: Network, point: Point) -> Array:
     """The complex power that arrives at each bus and is not accounted for."""
     power = branch_state(network, point)[0]
@@ -84,6 +93,8 @@ def worst_violation(network: Network, point: Point) -> Violation:
     """The largest violation of any constraint, in per unit (radians for angles)."""
     if not all(np.isfinite(v).all() for v in (point.vm, point.va, point.dispatch, point.shift)):
         return Violation(np.inf, "a value that is not finite")
+    if np.abs(np.append(point.va, point.shift)).max() > _LARGEST_ANGLE:
+        return Violation(np.inf, "range of an angle")
     worst = Violation(0.0, "nothing")
     with np.errstate(over="ignore", invalid="ignore"):
         for excess, describe in _excesses(network, point):
@@ -124,7 +135,8 @@ def _excesses(network: Network, point: Point) -> Iterator[tuple[Array, Callable[
         np.maximum(branches.angle_min - angle, angle - branches.angle_max),
         lambda k: f"angle limit of branch {branches.names[k]}",
     )
+    # No tolerance here: on a strong line, even a tiny shift steers a real flow.
     yield (
-        np.where(graph.shifted, 0.0, np.abs(point.shift)),
+        np.where(graph.shifted | (point.shift == 0), 0.0, np.inf),
         lambda k: f"a phase shift on line {graph.line_name(k)}, which has no shifter",
     )

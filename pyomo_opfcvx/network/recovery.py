@@ -19,8 +19,8 @@ def recover_point(network: Network, products: Array, dispatch: Array) -> Point:
     graph = network.graph
     squared, mutual = network.graph.split(products)
     lower, upper = network.angle_limits
-    # Take each angle in the turn that its limits allow.
-    centre = np.clip(0.0, lower, upper)
+    # Take each angle in the turn that its limits allow, and nearest to the line's fixed shift.
+    centre = np.clip(np.angle(graph.ratio), lower, upper)
     angle = centre + np.angle(mutual * np.exp(-1j * centre))
     va = graph.bus_angles(angle, network.references, network.reference_angles)
     shift = np.where(graph.shifted, angle - va[graph.from_bus] + va[graph.to_bus], 0.0)
