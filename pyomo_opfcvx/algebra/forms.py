@@ -145,6 +145,8 @@ class Columns:
                         form.values.append(scale * coefficient)
                         continue
                 self.collect(term, scale, form)
+        elif node.__class__ is PowExpression and scale and _is_plain_square(node):
+            form.terms.append((scale, node))  # the other short cut: the terms of cones
         elif is_constant(node):
             form.constant += scale * constant_value(node)
         elif not scale:
@@ -239,6 +241,13 @@ def _would_be_ignored(component: Any) -> bool:
         return False
     unexpanded = component.ctype.__name__ in ("DerivativeVar", "Integral")
     return unexpanded or component.ctype is SOSConstraint or hasattr(component, "deactivate")
+
+
+def _is_plain_square(power: Node) -> bool:
+    base, exponent = power.args
+    return (
+        exponent.__class__ is int and exponent == 2 and isinstance(base, VarData) and not base.fixed
+    )
 
 
 def _may_vary(node: Node) -> bool:

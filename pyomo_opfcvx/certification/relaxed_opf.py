@@ -25,6 +25,8 @@ from pyomo_opfcvx.solvers.control import Stop
 
 # A second, more careful solve is worth it when the valid bound trails the solver's value by this.
 _RETRY_LOSS = 1e-5
+# Clarabel takes fewest iterations when the prices are a little below one.
+_PRICES_PER_UNIT = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +78,7 @@ class RelaxedOPF:
 
     def solve(self, solver: str, settings: ConicSettings) -> Relaxed:
         """Solve fast, and once more with care if the recomputed bound shows a loss."""
-        unit = typical_price(self.network)
+        unit = objective_unit(self.network)
         found = solve_scaled(solver, self.problem, settings, unit)
         best = self.read(found)
         reached = self.problem.objective(found.x)
@@ -92,7 +94,7 @@ class RelaxedOPF:
         ):
             return best
         if best.products is not None and found.stop is not Stop.FAILED:
-            unit = float(np.median(np.abs(best.multipliers.balance))) or unit
+            unit = _PRICES_PER_UNIT * float(np.median(np.abs(best.multipliers.balance))) or unit
         careful = replace(
             settings, careful=True, tolerance=settings.tolerance / 10, target=math.inf
         )
@@ -151,6 +153,10 @@ class RelaxedOPF:
         pointers = np.cumsum(np.concatenate(lengths))
         shape = len(self.dual.node_bus), len(pointers) - 1
         return sp.csc_array((np.concatenate(values), np.concatenate(rows), pointers), shape).tocsr()
+
+
+def objective_unit(network: Network) -> float:
+    return _PRICES_PER_UNIT * typical_price(network)
 
 
 def typical_price(network: Network) -> float:

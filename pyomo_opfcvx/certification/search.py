@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from pyomo_opfcvx.certification.certificate_file import Evidence
 from pyomo_opfcvx.certification.chain import Node
@@ -122,7 +123,8 @@ class Search:
         with standing.step(method, layout) as step:
             if standing.skips(step, layout.sizes, optional):
                 return None
-            problem = RelaxedOPF(self.network, layout, cuts)
+            with PauseGC():
+                problem = RelaxedOPF(self.network, layout, cuts)
             if (stop := standing.budget.stop) is not None:
                 step["status"] = stop.value
                 return None

@@ -10,7 +10,7 @@ Clique = frozenset[int]
 Adjacency = dict[int, set[int]]
 
 # Another local reordering is worth its time only while the factorisations would dwarf it.
-_WORK_PER_TRY = 3e6
+_WORK_PER_TRY = 6e6
 _MOST_TRIES = 500
 _PATCH_GROWTH = 2, 5  # a patch has this many times the buses of the clique that it grows from
 

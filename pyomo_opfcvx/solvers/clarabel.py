@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from typing import Any
 
 import clarabel
@@ -56,6 +57,10 @@ class Session:
         self._settings, self._constant = settings, problem.constant
         self._linear, (self._height, self._width) = problem.linear, problem.matrix.shape
         free = problem.with_bounds_as_rows()
+        self._scales = scales = free.row_scales()
+        free = replace(
+            free, matrix=sp.diags_array(scales) @ free.matrix, offset=scales * free.offset
+        )
         hessian, gradient, matrix, self._limit, segments = (_dual if settings.dualize else _primal)(
             free
         )
@@ -101,7 +106,7 @@ class Session:
         return ConicSolution(
             stops[0] if stops else stop,
             np.array(x[: self._width]),
-            np.array(z[: self._height]),
+            np.array(z[: self._height]) * self._scales[: self._height],
             found.iterations,
             time.perf_counter() - self._started,
         )

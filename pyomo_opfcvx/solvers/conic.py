@@ -87,6 +87,16 @@ class ConicProblem:
             Segment(Cone.NONNEGATIVE, len(below) + len(above)),
         )
 
+    def row_scales(self) -> Array:
+        """Factors that bring wide cones down to radius one. Left as they are, limits that never bind
+        keep an interior-point method far from its central path for many iterations."""
+        scales = np.ones(len(self.offset))
+        for segment, span in self.spans():
+            if segment.cone is Cone.SECOND_ORDER:
+                radii = self.offset[span][:: segment.size]
+                scales[span] = 1 / np.maximum(radii, 1).repeat(segment.size)
+        return scales
+
     def scaled(self, factor: float) -> ConicProblem:
         """The same problem with its objective multiplied by `factor`."""
         return replace(
