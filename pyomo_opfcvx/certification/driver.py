@@ -112,12 +112,7 @@ def bound(
     standing = Standing(time_limit=time_limit, conic_solver=conic_solver, progress=progress)
     with standing.budget.catching_interrupts():
         if (model := _as_model(case, cost, data, options)) is not None:
-            relaxer, chosen = (
-                ModelSearch(model, data, drop_unsupported, standing),
-                as_relaxation(relaxation, cuts),
-            )
-            relaxer.bound(chosen, *relaxer.relaxed_copy(chosen))
-            return standing.certificate(bound_only=True)
+            return ModelSearch(model, data, drop_unsupported, standing).bound(relaxation, cuts)
         search = Search(network := load_network(case, options), standing)
         prepare(network, relaxation, cuts)(search)
     return search.certificate(bound_only=True)

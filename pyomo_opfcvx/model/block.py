@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from egret.data.model_data import ModelData
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import Suffix, value
+from pyomo.core import Objective, Suffix, value
 from pyomo.core.base.block import BlockData, declare_custom_block
 
 from pyomo_opfcvx.algebra.forms import Node
@@ -17,8 +17,9 @@ from pyomo_opfcvx.errors import ModelError, OptionError
 from pyomo_opfcvx.io import read_case
 from pyomo_opfcvx.model import equations
 from pyomo_opfcvx.model.costs import add_cost
+from pyomo_opfcvx.model.cut_sources import guard_built_cuts
 from pyomo_opfcvx.model.expressions import get_values, set_values
-from pyomo_opfcvx.model.formulations import AC, Formulation
+from pyomo_opfcvx.model.formulations import AC, Formulation, Relaxation
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.network.options import ProblemOptions
 from pyomo_opfcvx.network.point import Point, flat_start
@@ -48,6 +49,8 @@ class OPFBlockData(BlockData):
         if cost is not None:
             options.setdefault("objective", "generation")  # so that the data needs no costs
         build_block(self, load_network(data, options, period), formulation)
+        if isinstance(formulation, Relaxation) and formulation.cuts:
+            guard_built_cuts(self, network_of(self))
         if cost is not None:
             for component in (self.piecewise_cost, self.cost_segment):
                 component.clear()
@@ -165,7 +168,10 @@ def _prices(block: OPFBlockData) -> Array | None:
         dual = owner.component("dual")
         if isinstance(dual, Suffix) and next(iter(block.p_balance.values())) in dual:
             pairs = zip(block.p_balance.values(), block.q_balance.values())
-            return np.array([complex(dual.get(p, 0.0), dual.get(q, 0.0)) for p, q in pairs])
+            rates = np.array([complex(dual.get(p, 0.0), dual.get(q, 0.0)) for p, q in pairs])
+            # Load lowers an objective that is maximised, and a price is a cost.
+            objective = next(owner.component_data_objects(Objective, active=True), None)
+            return rates if objective is None else int(objective.sense) * rates
         owner = owner.parent_block()
     return None
 

@@ -11,48 +11,52 @@ from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.model.sites import Site
 from pyomo_opfcvx.network.solution import copy_data
 
+PriceReader = Callable[[Any], Array]  # balance constraints -> $/h for one per unit of load
 
-def egret_solution(
-    site: Site, total_cost: float, read_duals: Callable[[Any], Array] | None
-) -> ModelData:
-    block, solution = site.block, copy_data(site.data)
+_POWERS = {"generator": ("pg", "qg"), "branch": ("pf", "qf", "pt", "qt"), "bus": ("pl", "ql")}
+
+
+def egret_solution(site: Site, total_cost: float, read_prices: PriceReader | None) -> ModelData:
+    block, solution = site.block, _copy_in_megawatts(site)
     base, elements = solution.data["system"]["baseMVA"], solution.data["elements"]
-    if _is_per_unit(site):
-        from egret.model_library.transmission.tx_utils import unscale_ModelData_to_pu  # slow import
-
-        unscale_ModelData_to_pu(solution, inplace=True)
-    for kind, names in (("generator", "pg qg"), ("branch", "pf qf pt qt"), ("bus", "pl ql")):
-        for name in names.split():
+    for kind, names in _POWERS.items():
+        for name in names:
             variable = block.component(name)
             for key, element in elements.get(kind, {}).items():
                 element[name] = base * value(variable[key]) if key in variable else 0.0
     for key, vm, va in zip(block.vmsq, *site.voltages()):
         bus = elements["bus"][key]
         bus.update(vm=float(vm), va=float(np.degrees(va)))
-        if read_duals is not None:
-            prices = read_duals([block.eq_p_balance[key], block.eq_q_balance[key]]) / base
-            bus["lmp"], bus["qlmp"] = prices.tolist()
+        for power, price in (("p", "lmp"), ("q", "qlmp")):
+            bus.pop(price, None)  # an earlier solve's would pass for this one's
+            balance = getattr(block, f"eq_{power}_balance", {})
+            if read_prices is not None and key in balance:
+                bus[price] = read_prices([balance[key]]).item() / base
+            if (shed := block.component(f"{power}_load_shed")) is not None:
+                surplus = block.component(f"{power}_over_generation")[key]
+                bus[f"{power}_balance_violation"] = base * value(shed[key] - surplus)
     solution.data["system"]["total_cost"] = total_cost
     return solution
+
+
+def _copy_in_megawatts(site: Site) -> ModelData:
+    copy = copy_data(site.data)
+    if _is_per_unit(site):
+        from egret.model_library.transmission import tx_utils  # slow to import
+
+        tx_utils.unscale_ModelData_to_pu(copy, inplace=True)
+    return copy
 
 
 def _is_per_unit(site: Site) -> bool:
     """Egret does not mark scaled data, so compare it with the model, which is always per unit."""
     block, elements = site.block, site.data.data["elements"]
-    pairs = [
-        (block.pg[k].ub, unit.get("p_max"))
-        for k, unit in elements["generator"].items()
-        if k in block.pg
-    ]
-    pairs += [
-        (block.pl[load["bus"]].value, load.get("p_load"))
-        for load in elements.get("load", {}).values()
-        if load["bus"] in block.pl
-    ]
+    pairs = [(block.pg[k].ub, elements["generator"][k].get("p_max")) for k in block.pg]
+    pairs += [(block.qg[k].ub, elements["generator"][k].get("q_max")) for k in block.qg]
+    pairs += [(block.pf[k].ub, elements["branch"][k].get("rating_long_term")) for k in block.pf]
     ratios = [
         abs(given / built)
         for built, given in pairs
-        if built and isinstance(given, int | float) and given
+        if built and given and isinstance(given, int | float)
     ]
-    base = site.data.data["system"]["baseMVA"]
-    return bool(ratios) and abs(np.log(np.median(ratios))) < abs(np.log(np.median(ratios) / base))
+    return bool(ratios) and np.median(ratios) < np.sqrt(site.data.data["system"]["baseMVA"])

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import cmath
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from numbers import Complex
 from typing import Any
 
 import numpy as np
 from pyomo.core import Block
+from pyomo.core.base.var import VarData
 
 from pyomo_opfcvx.algebra.forms import Node
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.errors import ModelError, OptionError
 from pyomo_opfcvx.model.cones import add_cones
+from pyomo_opfcvx.model.cut_sources import guard_cuts
 from pyomo_opfcvx.model.equations import add_inequalities
 from pyomo_opfcvx.model.expressions import add_constraints
-from pyomo_opfcvx.model.formulations import Relaxation
+from pyomo_opfcvx.model.formulations import Chordal, Relaxation
+from pyomo_opfcvx.model.layout import Layout
+from pyomo_opfcvx.model.staleness import range_of
 from pyomo_opfcvx.network.cuts import Domain, voltage_cuts
 from pyomo_opfcvx.network.graph import Graph
 
@@ -33,33 +39,19 @@ class Products:
     reversed_copies: Mapping[int, tuple[Node, Node]]  # line -> c and s of its opposite direction
 
     @classmethod
-    def from_mappings(
-        cls, vmsq: Any, c: Any, s: Any, admittance: Mapping[Pair, complex]
-    ) -> Products:
-        index = {bus: k for k, bus in enumerate(vmsq.keys())}
+    def from_mappings(cls, vmsq: Any, c: Any, s: Any) -> Products:
+        _check_mappings(vmsq, c, s)
+        index = {bus: k for k, bus in enumerate(vmsq)}
         lines: dict[Pair, int] = {}
         copies = {}
-        if unmatched := set(c.keys()) ^ set(s.keys()):
-            raise ModelError(
-                f"c and s must have the same indices, but only one has {unmatched.pop()}"
-            )
         for pair in c:
-            is_pair = isinstance(pair, tuple) and len(pair) == 2 and pair[0] != pair[1]
-            if not is_pair or any(bus not in index for bus in pair):
-                raise ModelError(f"index {pair} of c is not a pair of two buses that vmsq has")
             if pair[::-1] in lines:
                 copies[lines[pair[::-1]]] = c[pair], s[pair]
             else:
                 lines[pair] = len(lines)
-        ends = np.array([[index[bus] for bus in pair] for pair in lines], dtype=int).reshape(-1, 2)
-        strengths = [admittance.get(pair) or admittance.get(pair[::-1]) or 1 for pair in lines]
-        graph = Graph(
-            [str(bus) for bus in index],
-            *ends.T,
-            np.array(strengths, dtype=complex),
-            np.ones(len(lines), dtype=complex),
-            np.zeros(len(lines), dtype=bool),
-        )
+        none = np.zeros(0, dtype=int)
+        buses = Graph([str(bus) for bus in index], none, none, none + 0j, none + 0j, none > 0)
+        graph = with_lines(buses, [(index[i], index[j]) for i, j in lines])
         return cls(
             graph, [vmsq[k] for k in index], [c[k] for k in lines], [s[k] for k in lines], copies
         )
@@ -69,73 +61,117 @@ class Products:
         return [*self.vmsq, *self.c, *self.s]
 
     @property
-    def voltage_limits(self) -> Array:
-        bounds = np.array([variable.bounds for variable in self.vmsq], dtype=float).T
-        return np.sqrt(np.maximum(np.where(np.isnan(bounds), [[0], [np.inf]], bounds), 0))
+    def squared_limits(self) -> Array:
+        return np.maximum(np.array([range_of(square) for square in self.vmsq]).T, 0.0)
 
-    def with_lines(self, ends: list[tuple[int, int]], c: list[Node], s: list[Node]) -> Products:
-        """The same, with the products of some pairs of buses that no line joins."""
-        graph, (near, far), ones = (
-            self.graph,
-            np.array(ends, int).reshape(-1, 2).T,
-            np.ones(len(ends)),
-        )
-        columns = {
-            "from_bus": near,
-            "to_bus": far,
-            "admittance": ones,
-            "ratio": ones,
-            "shifted": ones < 0,
-        }
-        longer = replace(graph, **{k: np.append(getattr(graph, k), v) for k, v in columns.items()})
-        return replace(self, graph=longer, c=self.c + c, s=self.s + s)
-
-    def couple(self, block: Block, formulation: Relaxation, angle_limits: Array) -> None:
-        graph, copies = self.graph, self.reversed_copies
-        add_cones(block, graph, formulation.layout(graph), self.variables)
-        keys = [graph.keys[line] for line in copies]
+    def add_cones(self, block: Block, layout: Layout) -> None:
+        """The layout's cones, and the equations that tie opposite directions of a line."""
+        add_cones(block, self.graph, layout, self.variables)
+        copies = self.reversed_copies
+        keys = [self.graph.keys[line] for line in copies]
         add_constraints(block, "reverse_c", keys, (c == self.c[k] for k, (c, _) in copies.items()))
         add_constraints(block, "reverse_s", keys, (s == -self.s[k] for k, (_, s) in copies.items()))
-        if formulation.cuts:
-            domain = Domain.within(self.voltage_limits, angle_limits)
-            add_inequalities(block, voltage_cuts(graph, domain), graph.keys, self.variables)
+        for square in self.vmsq:
+            if square.lb is None or square.lb < 0:
+                square.setlb(0)  # without it, c² + s² <= u v is not a cone
+
+    def add_cuts(self, block: Block, domain: Domain) -> None:
+        add_inequalities(block, voltage_cuts(self.graph, domain), self.graph.keys, self.variables)
+
+
+def with_lines(graph: Graph, ends: list[tuple[int, int]]) -> Graph:
+    """The graph with more lines, of unit admittance."""
+    near, far = np.array(ends, dtype=int).reshape(-1, 2).T
+    return Graph(
+        graph.buses,
+        np.append(graph.from_bus, near),
+        np.append(graph.to_bus, far),
+        np.append(graph.admittance, np.ones(len(ends))),
+        np.append(graph.ratio, np.ones(len(ends))),
+        np.append(graph.shifted, np.zeros(len(ends), dtype=bool)),
+    )
 
 
 def voltage_cones(
     vmsq: Any,
     c: Any,
     s: Any,
-    formulation: Relaxation,
+    formulation: Relaxation | None = None,
     *,
     admittance: Mapping[Pair, complex] | None = None,
     angle_limits: Mapping[Pair, tuple[float, float]] | None = None,
 ) -> Block:
-    """A block of cones to assign to your own model.
+    """A block of cones to assign to your own model. The formulation is `Chordal()` by default.
 
     `vmsq` maps each bus to its variable for |V|². `c` and `s` map (from, to) pairs to variables
     for the parts of V_from conj(V_to). `admittance` maps pairs to their series admittance, or its
     size: it changes no result, but large networks need it to solve accurately. `angle_limits`
     (radians) are limits that your model imposes, for a formulation with cuts to build on.
     """
-    require_relaxation(formulation)
-    products = Products.from_mappings(vmsq, c, s, admittance or {})
-    for variable in products.vmsq:
-        if not hasattr(variable, "setlb"):
-            raise ModelError(f"vmsq must hold Pyomo variables, and {variable} is not one")
-    limits = np.full((2, products.graph.line_count), np.inf) * [[-1], [1]]
-    for (near, far), (lower, upper) in (angle_limits or {}).items():
-        line, along = products.graph.find_line(f"{near}-{far}")
-        limits[:, line] = (lower, upper) if along else (-upper, -lower)
+    formulation = chosen_relaxation(formulation)
+    products = Products.from_mappings(vmsq, c, s)
+    graph = replace(products.graph, admittance=_admittances(products.graph, admittance or {}))
+    products, angles = replace(products, graph=graph), _angle_table(graph, angle_limits or {})
     block = Block(concrete=True)
-    products.couple(block, formulation, limits)
-    for variable in products.vmsq:
-        if variable.lb is None or variable.lb < 0:
-            variable.setlb(0)  # without it, c² + s² <= u v is not a cone
+    products.add_cones(block, formulation.layout(graph))
+    if formulation.cuts:
+        products.add_cuts(block, Domain.within(np.sqrt(products.squared_limits), angles))
+        guard_cuts(block, products.vmsq, [])
     return block
 
 
-def require_relaxation(formulation: Any) -> None:
+def chosen_relaxation(formulation: Any) -> Relaxation:
+    if formulation is None:
+        return Chordal()
     if not isinstance(formulation, Relaxation):
         raise OptionError(
             f"the formulation is {formulation!r}; pass ROPF1(), ROPF2(), ROPF3() or Chordal()"
         )
+    return formulation
+
+
+def _check_mappings(vmsq: Any, c: Any, s: Any) -> None:
+    for name, given in (("vmsq", vmsq), ("c", c), ("s", s)):
+        if not hasattr(given, "keys") or isinstance(given, VarData):
+            raise ModelError(f"{name} must be an indexed Var, or a dictionary of variables")
+    if len(set(map(str, vmsq))) != len(vmsq) or not len(vmsq):
+        raise ModelError("vmsq needs at least one bus, and its buses need different names")
+    for bus in vmsq:
+        if not isinstance(vmsq[bus], VarData):
+            raise ModelError(f"vmsq must hold Pyomo variables, and vmsq[{bus!r}] is not one")
+    if unmatched := set(c) ^ set(s):
+        raise ModelError(f"c and s must have the same indices, but only one has {unmatched.pop()}")
+    buses = set(vmsq)
+    for pair in c:
+        if not (isinstance(pair, tuple) and len(pair) == len(buses.intersection(pair)) == 2):
+            raise ModelError(f"index {pair} of c is not a pair of two buses that vmsq has")
+
+
+def _find_line(graph: Graph, argument: str, pair: Any) -> tuple[int, bool]:
+    """The line between a pair of buses, and whether the pair is in the line's own order."""
+    ends = [graph.bus_index.get(str(bus), -1) for bus in pair] if isinstance(pair, tuple) else []
+    if len(ends) != 2 or (line := graph.line_between.get((ends[0], ends[1]))) is None:
+        raise OptionError(f"{argument} has the key {pair!r}, which is not an index of c")
+    return line, graph.ends[line][0] == ends[0]
+
+
+def _admittances(graph: Graph, given: Mapping[Pair, complex]) -> Array:
+    admittance = graph.admittance.copy()
+    for pair, number in given.items():
+        if not (isinstance(number, Complex) and cmath.isfinite(number) and number):
+            raise OptionError(f"admittance[{pair!r}] is {number!r}; it must be finite and nonzero")
+        admittance[_find_line(graph, "admittance", pair)[0]] = number
+    return admittance
+
+
+def _angle_table(graph: Graph, given: Mapping[Pair, tuple[float, float]]) -> Array:
+    limits = np.tile([[-np.inf], [np.inf]], graph.line_count)
+    for pair, (lower, upper) in given.items():
+        line, along = _find_line(graph, "angle_limits", pair)
+        if lower is None or upper is None or not lower <= upper:
+            raise OptionError(
+                f"angle_limits[{pair!r}] is {(lower, upper)}; give (lower, upper) in radians"
+            )
+        lower, upper = (lower, upper) if along else (-upper, -lower)
+        limits[:, line] = max(limits[0, line], lower), min(limits[1, line], upper)
+    return limits

@@ -16,12 +16,15 @@ from pyomo_opfcvx.errors import ModelError, OptionError
 from pyomo_opfcvx.io import read_case
 from pyomo_opfcvx.model.block import OPFBlockData, network_of
 from pyomo_opfcvx.model.expressions import get_values, set_values
+from pyomo_opfcvx.model.formulations import AC
 from pyomo_opfcvx.model.products import Products
 from pyomo_opfcvx.network.branches import read_branches
 from pyomo_opfcvx.network.elements import Elements
+from pyomo_opfcvx.network.graph import Graph
+from pyomo_opfcvx.network.network import Network
 
-_EGRET_DEFINITIONS = ("eq_vmsq", "eq_c", "eq_s", "eq_delta_va", "eq_ref_bus_nonzero", "ineq_soc")
-_OWN_DEFINITIONS = ("vmsq_definition", "c_definition", "s_definition", "line", "psd")
+# The constraint in `coupling` that marks a network as relaxed by us, and guards the translation.
+RELAXED_MARK = "translation_holds"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +34,18 @@ class Site:
     block: Any
     data: ModelData
     products: Products
-    definitions: list[Any]  # the constraints that tie the products together now
-    vm: list[Node]
-    va: list[Node]
+    network: Network | None = None  # for an OPFBlock
+    has_cones: bool = False  # ours, in `coupling`
+    vm: list[Node] = field(default_factory=list)
+    va: list[Node] = field(default_factory=list)
     vr: list[Node] = field(default_factory=list)
     vj: list[Node] = field(default_factory=list)
     dva: Mapping[tuple[int, int], Node] = field(default_factory=dict)
     shift: Mapping[int, Node] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return describe(self.block)
 
     @property
     def is_exact(self) -> bool:
@@ -65,24 +73,26 @@ class Site:
 
     def recover_voltages(self) -> None:
         """Set the voltages from the products' current values (Lemma 1)."""
-        graph, (vm, va) = self.products.graph, self.voltages()
+        graph = self.products.graph
         squared, mutual = graph.split(np.nan_to_num(get_values(self.products.variables), nan=1.0))
-        order = np.argsort([not angle.fixed for angle in self.va or self.vj], kind="stable")
-        roots = order[np.unique(graph.island[order], return_index=True)[1]]
-        vm, va = (
-            np.sqrt(np.abs(squared)),
-            graph.bus_angles(np.angle(mutual), roots, np.nan_to_num(va[roots])),
-        )
-        for variables, values in (
-            (self.vm, vm),
-            (self.va, va),
-            (self.vr, vm * np.cos(va)),
-            (self.vj, vm * np.sin(va)),
-        ):
-            set_values(variables, values[: len(variables)])
+        fixed_first = np.argsort([not angle.fixed for angle in self.va or self.vj], kind="stable")
+        roots = fixed_first[np.unique(graph.island[fixed_first], return_index=True)[1]]
+        vm = np.sqrt(np.abs(squared))
+        va = graph.bus_angles(np.angle(mutual), roots, np.nan_to_num(self.voltages()[1][roots]))
+        if self.vm:
+            set_values(self.vm + self.va, np.concatenate([vm, va]))
+        else:
+            set_values(self.vr + self.vj, np.concatenate([vm * np.cos(va), vm * np.sin(va)]))
         shifts = np.angle(mutual) - va[graph.from_bus] + va[graph.to_bus]
         set_values(self.shift.values(), shifts[list(self.shift)])
         self.recompute_products()
+
+
+def describe(block: Block) -> str:
+    """A block's name for a message. Pyomo calls a model without one "unknown"."""
+    if block.parent_block() is not None:
+        return f"block {block.name}"
+    return "the model" if block.name == "unknown" else f"model {block.name}"
 
 
 def find_sites(model: Block, data: Any) -> list[Site]:
@@ -91,86 +101,102 @@ def find_sites(model: Block, data: Any) -> list[Site]:
     for block in model.block_data_objects(active=True):
         if isinstance(block, OPFBlockData):
             sites.append(_own_site(block))
-        elif all(isinstance(block.component(name), Var) for name in ("pf", "qf", "pg")):
-            if block.component("eq_pf_branch") is not None:
-                sites.append(_egret_site(block, _data_for(block, data)))
+        elif _is_egret(block):
+            sites.append(_egret_site(block, data))
     if not sites:
         raise ModelError(
-            "the model holds no OPFBlock and no Egret AC model; for a hand-written model, pass "
-            "its own variables to voltage_cones"
+            f"{describe(model)} holds no active OPFBlock and no Egret AC model; for a "
+            "hand-written model, pass its variables to voltage_cones and solve it with "
+            "opfcvx.clarabel"
         )
-    for site in sites:
-        for component in site.definitions:
-            switched_off = next((c for c in component.values() if not c.active), None)
-            if switched_off is not None and site.is_exact:
-                raise ModelError(
-                    f"constraint {switched_off.name} is deactivated, so the model's products no "
-                    "longer come from its voltages, and cones on them would not be a relaxation"
-                )
     return sites
 
 
+def _is_egret(block: Block) -> bool:
+    """Whether Egret built an AC model here, in terms of either powers or currents."""
+    in_powers = _has_variables(block, "pg", "pf", "qf") and hasattr(block, "eq_qf_branch")
+    return in_powers or _has_variables(block, "pg", "ifr", "ifj")
+
+
+def _has_variables(block: Block, *names: str) -> bool:
+    return all(isinstance(block.component(name), Var) for name in names)
+
+
 def _own_site(block: OPFBlockData) -> Site:
-    graph = network_of(block).graph
-    count, c, s = graph.line_count, list(block.c.values()), list(block.s.values())
+    network = network_of(block)
+    graph = network.graph
+    c, s = ([part[key] for key in graph.keys] for part in (block.c, block.s))
     # The block ties its own reversed copies.
-    products = Products(graph, list(block.vmsq.values()), c[:count], s[:count], {})
-    definitions = _components(block.coupling, _OWN_DEFINITIONS)
-    if block.formulation.name != "ac":
-        return Site(block, network_of(block).data, products, definitions, [], [])
+    products = Products(graph, list(block.vmsq.values()), c, s, {})
+    site = Site(block, network.data, products, network)
+    if not isinstance(block.formulation, AC):
+        return replace(site, has_cones=True)
     shift = dict(zip(np.flatnonzero(graph.shifted).tolist(), block.shift.values()))
-    vm, va = list(block.vm.values()), list(block.va.values())
-    return Site(block, network_of(block).data, products, definitions, vm, va, shift=shift)
+    return replace(site, vm=list(block.vm.values()), va=list(block.va.values()), shift=shift)
 
 
-def _egret_site(block: Any, data: ModelData) -> Site:
-    if block.component("c") is None or block.component("vmsq") is None:
+def _egret_site(block: Block, given: Any) -> Site:
+    if not _has_variables(block, "vmsq", "c", "s"):
         raise ModelError(
-            f"{block.name} is an Egret model with no variables c and s, such as the "
+            f"{describe(block)} is an Egret model with no variables c and s, such as the "
             "current-voltage one; build it with create_psv_acopf_model or create_rsv_acopf_model"
         )
-    products = Products.from_mappings(block.vmsq, block.c, block.s, {})
-    graph, elements = products.graph, Elements(data)
-    if strangers := set(elements.in_service("bus")) ^ set(graph.buses):
-        raise OptionError(
-            f"data is not the network of {block.name}: only one has bus {min(strangers)}"
+    data, products = _data_for(block, given), Products.from_mappings(block.vmsq, block.c, block.s)
+    site = Site(
+        block, data, replace(products, graph=_with_admittances(block, products.graph, data))
+    )
+    if (coupling := block.component("coupling")) is not None:
+        if not isinstance(coupling, Block) or coupling.component(RELAXED_MARK) is None:
+            raise ModelError(f"{coupling.name} is in the way of the cones; rename it")
+        return replace(site, has_cones=True)
+
+    def by_bus(variable: Var) -> list[Node]:
+        return [variable[bus] for bus in block.vmsq]
+
+    if _has_variables(block, "vm", "va", "dva"):
+        index = {bus: k for k, bus in enumerate(block.vmsq)}
+        dva = {(index[i], index[j]): block.dva[i, j] for i, j in block.c}
+        return replace(site, vm=by_bus(block.vm), va=by_bus(block.va), dva=dva)
+    if _has_variables(block, "vr", "vj"):
+        return replace(site, vr=by_bus(block.vr), vj=by_bus(block.vj))
+    if block.component("ineq_soc") is None:
+        raise ModelError(
+            f"{describe(block)} is an Egret model with neither voltages nor ineq_soc; give "
+            "create_soc_relaxation the argument use_linear_relaxation=False"
         )
-    # Impedances are per unit whether or not the powers are, and they only guide the scaling.
-    known = read_branches(elements, graph.bus_index, 0.0).graph(list(graph.buses))
+    return site
+
+
+def _with_admittances(block: Block, graph: Graph, data: ModelData) -> Graph:
+    """Impedances are per unit whether or not the powers are, and they only guide the scaling."""
+    wrong = f"data is not the network that {describe(block)} was built from"
+    elements = Elements(data)
+    for kind, variable in (("bus", block.vmsq), ("branch", block.pf), ("generator", block.pg)):
+        missing = set(variable) - set(data.data["elements"].get(kind, ()))
+        if strangers := missing or set(elements.in_service(kind)) - set(variable):
+            owner = "model" if missing else "data"
+            raise OptionError(f"{wrong}: only the {owner} has {kind} {min(strangers)}")
+    try:
+        branches = read_branches(elements, {bus: k for k, bus in enumerate(block.vmsq)}, 0.0)
+    except (KeyError, TypeError) as error:
+        raise OptionError(f"{wrong}: its branches are incomplete, or hold time series") from error
+    known = branches.graph(list(graph.buses))
     admittance, ratio = graph.admittance.copy(), graph.ratio.copy()
     for k, pair in enumerate(known.ends):
         if (line := graph.line_between.get(pair)) is None:
-            raise OptionError(
-                f"data is not the network of {block.name}, which has no line {known.line_name(k)}"
-            )
+            raise OptionError(f"{wrong}: only the data has a line {known.line_name(k)}")
         admittance[line] = known.admittance[k]
         ratio[line] = known.ratio[k] ** (1 if graph.ends[line] == pair else -1)
-    products = replace(products, graph=replace(graph, admittance=admittance, ratio=ratio))
-    if (coupling := block.component("coupling")) is not None and hasattr(coupling, "layout"):
-        return Site(block, data, products, _components(coupling, _OWN_DEFINITIONS), [], [])
-
-    def by_bus(name: str) -> list[Node]:
-        component = block.component(name) if block.component("eq_c") is not None else None
-        return [] if component is None else [component[bus] for bus in block.vmsq]
-
-    polar = block.component("eq_delta_va") is not None
-    index = graph.bus_index
-    dva = {(index[str(i)], index[str(j)]): v for (i, j), v in block.dva.items()} if polar else {}
-    vm, va, vr, vj = (
-        by_bus(name) if polar == (name in ("vm", "va")) else [] for name in ("vm", "va", "vr", "vj")
-    )
-    return Site(block, data, products, _components(block, _EGRET_DEFINITIONS), vm, va, vr, vj, dva)
+    return replace(graph, admittance=admittance, ratio=ratio)
 
 
-def _components(block: Any, names: tuple[str, ...]) -> list[Any]:
-    return [found for name in names if (found := block.component(name)) is not None]
-
-
-def _data_for(block: Any, data: Any) -> ModelData:
-    if isinstance(data, Mapping) and block.name in data:
+def _data_for(block: Block, data: Any) -> ModelData:
+    if isinstance(data, Mapping) and not {"elements", "baseMVA"} & set(data):
+        if block.name not in data:
+            raise OptionError(f"data has no key {block.name!r}, for the network of that block")
         data = data[block.name]
-    if data is None or (isinstance(data, Mapping) and not {"elements", "bus"} & set(data)):
+    if data is None:
         raise OptionError(
-            f"{block.name} is an Egret model; pass the network that it was built from as data="
+            f"{describe(block)} is an Egret model; pass the network that it was built from as data="
         )
     return data if isinstance(data, ModelData) else read_case(data)
