@@ -79,7 +79,7 @@ def inspect(case: Any, **options: Any) -> Inspection:
         clique_sizes={str(size): sizes[size] for size in sorted(sizes)},
         largest_clique=max(sizes, default=1),
         guarantee=guarantee,
-        reason=f"By {guarantee}, ROPF 3 is exact for any loads and costs that leave the problem feasible."
+        reason=f"By {guarantee}, ROPF 3 is exact for any loads and costs that give an optimum."
         if guarantee
         else "No theorem applies. The gap may be zero all the same; only a solve can tell.",
         theorems=[
@@ -132,7 +132,7 @@ def _lemma_2(network: Network) -> list[Broken]:
             _lines_of(network, active),
         ),
         *_unless(
-            "flow limits that survive raising Re W, as --flow-limit active or voltage-difference do",
+            "flow limits that survive raising Re W (--flow-limit active or voltage-difference)",
             _lines_of(network, np.concatenate([apparent_limit_ends(network)[0], *fragile])),
         ),
         *_unless(
@@ -143,8 +143,20 @@ def _lemma_2(network: Network) -> list[Broken]:
             "a finite voltage limit, given or implied",
             _buses(network, network.v_ceiling >= HUGE_VOLTAGE),
         ),
+        *_unless(
+            "finite limits on DC lines, and on generators with a capability curve",
+            _coupled_and_unlimited(network),
+        ),
         *(penalty if network.options.oversatisfy_penalty else []),
     ]
+
+
+def _coupled_and_unlimited(network: Network) -> list[str]:
+    """A bound on these needs several prices to cancel exactly, which no solver's prices do."""
+    dispatch = network.dispatch
+    terms = (dispatch.injection != 0).sum(axis=0) + (dispatch.capability != 0).sum(axis=0)
+    unlimited = np.flatnonzero((terms > 1) & np.isinf(dispatch.box).any(axis=0))
+    return ["{}[{}]".format(*dispatch.labels[k]) for k in unlimited]
 
 
 def _theorem_6(network: Network) -> list[Broken]:

@@ -53,5 +53,7 @@ def unpack(network: Network, packed: bytes) -> Multipliers:
 def factor_from_entries(
     values: np.ndarray, row: np.ndarray, column: np.ndarray, height: int
 ) -> sp.csr_array:
+    if not ((row >= 0) & (row < height)).all():
+        raise ValueError("the factor has a row that the network does not have")
     labels, column = np.unique(column, return_inverse=True)
     return sp.csr_array((values, (row.astype(int), column)), (height, len(labels)))

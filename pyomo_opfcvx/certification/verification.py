@@ -143,9 +143,11 @@ def _recheck(claims: dict[str, Any], evidence: Evidence) -> dict[str, Any]:
         faults.append("the evidence does not show a zero duality gap")
     if faults:
         return {"valid": False, "reason": f"The certificate does not hold: {'; '.join(faults)}."}
+    # The file chooses its own tolerance, so "certified" says little without it.
+    within = f", at a tolerance of {tol:g}" if verdict == "certified" else ""
     return {
         "valid": True,
-        "reason": f"Every claim of the certificate holds; its verdict is {verdict}.",
+        "reason": f"Every claim of the certificate holds; its verdict is {verdict}{within}.",
         "verdict": verdict,
         "upper_bound": upper,
         "lower_bound": min(lower, upper) if has_gap else lower,

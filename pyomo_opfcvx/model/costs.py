@@ -40,7 +40,8 @@ def add_cost(block: Block, network: Network) -> None:
 def convex_expansion(coefficients: Array, lower: float, upper: float) -> tuple[float, float, Array]:
     """Write a polynomial in powers of sign * (x - origin), each convex by itself if possible.
 
-    A cubic that is convex within its limits always has such a form, about one of them.
+    A cubic that is convex within its limits always has such a form, about one of them. A
+    quartic that is convex everywhere has one about the point where it curves least.
     """
     if not coefficients[3:].any():
         return 0.0, 1.0, coefficients
@@ -50,4 +51,10 @@ def convex_expansion(coefficients: Array, lower: float, upper: float) -> tuple[f
             one_sided = lower >= origin if sign > 0 else upper <= origin
             if (expanded[2:] >= 0).all() and (one_sided or not expanded[3::2].any()):
                 return origin, sign, expanded
+    if len(np.trim_zeros(coefficients, "b")) == 5:
+        origin = float(-coefficients[3] / (4 * coefficients[4]))
+        expanded = Polynomial(coefficients)(Polynomial([origin, 1.0])).coef
+        expanded[3] = 0.0  # only rounding is left of it
+        if (expanded[2:] >= 0).all():
+            return origin, 1.0, expanded
     return 0.0, 1.0, coefficients

@@ -35,7 +35,7 @@ class Network:
     branches: Branches
     dispatch: Dispatch
     v_min: Array
-    v_max: Array
+    v_max_given: Array
     load: Array
     shunt: Array
     references: Array  # one bus on each island, in island order
@@ -69,7 +69,7 @@ class Network:
             branches=branches,
             dispatch=read_dispatch(elements, bus_index, options),
             v_min=np.maximum(column(buses.values(), "v_min", 0.0), 0.0),
-            v_max=v_max,
+            v_max_given=v_max,
             load=_sum_by_bus(elements, "load", "p_load", "q_load", bus_index),
             shunt=_sum_by_bus(elements, "shunt", "gs", "bs", bus_index),
             references=references,
@@ -80,6 +80,11 @@ class Network:
     def __deepcopy__(self, memo: dict[int, Any]) -> Network:
         """Cloned Pyomo models share their network, which never changes."""
         return self
+
+    @cached_property
+    def v_max(self) -> Array:
+        """The upper voltage limits that models use. Huge ones would only derail a solver."""
+        return np.where(self.v_max_given < HUGE_VOLTAGE, self.v_max_given, np.inf)
 
     @cached_property
     def demand(self) -> Array:
@@ -134,7 +139,7 @@ class Network:
         With g = Re Y_kk > 0, a bus that can supply at most P has g v² - v Σ|Y_kl| v_l <= P.
         Reactive power gives a second such bound.
         """
-        ceiling = self.v_max.copy()
+        ceiling = self.v_max_given.copy()
         if (ceiling < HUGE_VOLTAGE).all():
             return ceiling
         graph, count = self.graph, self.graph.bus_count

@@ -110,7 +110,7 @@ def _excesses(network: Network, point: Point) -> Iterator[tuple[Array, Callable[
     yield np.abs(left.real), lambda k: f"active power balance at bus {graph.buses[k]}"
     yield np.abs(left.imag), lambda k: f"reactive power balance at bus {graph.buses[k]}"
     yield (
-        np.maximum(network.v_min - point.vm, point.vm - network.v_max),
+        np.maximum(network.v_min - point.vm, point.vm - network.v_max_given),
         lambda k: f"voltage limit at bus {graph.buses[k]}",
     )
     yield (
