@@ -47,13 +47,13 @@ def convex_expansion(coefficients: Array, lower: float, upper: float) -> tuple[f
         return 0.0, 1.0, coefficients
     for origin, sign in ((0.0, 1.0), (float(lower), 1.0), (float(upper), -1.0)):
         if np.isfinite(origin):
-            expanded = Polynomial(coefficients)(Polynomial([origin, sign])).coef
+            expanded = Polynomial(coefficients)(Polynomial([origin, sign])).coef.astype(float)
             one_sided = lower >= origin if sign > 0 else upper <= origin
             if (expanded[2:] >= 0).all() and (one_sided or not expanded[3::2].any()):
                 return origin, sign, expanded
     if len(np.trim_zeros(coefficients, "b")) == 5:
         origin = float(-coefficients[3] / (4 * coefficients[4]))
-        expanded = Polynomial(coefficients)(Polynomial([origin, 1.0])).coef
+        expanded = Polynomial(coefficients)(Polynomial([origin, 1.0])).coef.astype(float)
         expanded[3] = 0.0  # only rounding is left of it
         if (expanded[2:] >= 0).all():
             return origin, 1.0, expanded
