@@ -61,8 +61,8 @@ def test_multipliers_at_the_ends_of_the_floating_point_range(scale, weight):
     for _, unit in data.elements("generator"):
         unit["p_cost"] = polynomial(0.6)
     random, dual = np.random.default_rng(0), DualFunction(network := load_network(data, {}))
-    for _ in range(50):
-        balance = scale * random.integers(-1, 2, 5) + 0j
+    for signs in [np.zeros(5), *random.integers(-1, 2, (50, 5))]:
+        balance = scale * signs + 0j
         guess = replace(Multipliers.zeros(network), cost_weight=weight * scale, balance=balance)
         assert cost_bound(dual, guess) <= 1.2
 
