@@ -12,6 +12,7 @@ from pyomo_opfcvx.algebra.forms import Columns, Node
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.model.equations import (
     add_inequalities,
+    dispatch_variables,
     flow_variables,
     product_variables,
     sum_of_squares,
@@ -25,25 +26,31 @@ from pyomo_opfcvx.network.limits import Inequalities
 from pyomo_opfcvx.network.network import Network
 
 _GUARD = "cuts_hold"
+_POWER_FLOW = ("p_balance", "q_balance", *(f"{x}_definition" for x in ("pf", "qf", "pt", "qt")))
 _EGRET_SECTORS = ("ineq_angle_diff_branch_lb", "ineq_angle_diff_branch_ub")
 
 
-def guard_cuts(coupling: Block, squares: Iterable[Node], sources: Iterable[Node]) -> None:
+def guard_cuts(coupling: Block, variables: Iterable[Node], sources: Iterable[Node]) -> None:
     """Make solvers refuse the model once a limit that its cuts follow from is gone."""
     snapshot = Snapshot(
         coupling,
         "since cuts were derived from it, and they may no longer hold; apply opfcvx.relax again "
         "to derive new ones (or call voltage_cones again), or do without cuts=True",
     )
-    snapshot.forbid_widening(squares)
+    snapshot.forbid_widening(variables)
     for constraint in sources:
         snapshot.forbid_changing([constraint, *inputs_of(constraint.expr)])
     snapshot.install(_GUARD)
 
 
 def guard_built_cuts(block: Block, network: Network) -> None:
-    flows = [c for group in intact_branches(block, network).values() for c in group]
-    guard_cuts(block.coupling, block.vmsq.values(), [*sector_rows(block), *flows])
+    variables, sources = list(block.vmsq.values()), list(sector_rows(block))
+    sources += [row for group in intact_branches(block, network).values() for row in group]
+    if (network.v_ceiling < network.v_max).any():
+        # A missing voltage limit was replaced by what the loads and generators imply.
+        variables += dispatch_variables(block)
+        sources += [row for name in _POWER_FLOW for row in block.component(name).values()]
+    guard_cuts(block.coupling, variables, sources)
 
 
 def cut_names(graph: Graph) -> list[str]:

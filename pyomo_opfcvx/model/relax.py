@@ -73,7 +73,7 @@ def relax(
 def require_concrete(model: Any) -> None:
     if not isinstance(model, BlockData):
         raise ModelError(
-            f"a {type(model).__name__} cannot be relaxed; pass the model, or one block of it"
+            f"cannot relax this {type(model).__name__}; pass the model, or one block of it"
         )
     if not model.parent_component().is_constructed():
         raise ModelError("the model is abstract; call create_instance() first")

@@ -494,6 +494,15 @@ def test_cuts_are_refused_once_their_limits_are_gone(built, change):
     assert results.solver.termination_condition in ("optimal", "infeasible")
 
 
+def test_cuts_on_an_implied_voltage_limit_are_refused_after_an_injection():
+    data = case(CASE5)
+    data.data["elements"]["bus"]["2"]["v_max"] = 1e6
+    model = own(data, opf.ROPF3(cuts=True))
+    model.grid.q_injection["2"] = 50.0
+    with pytest.raises(opf.ModelError, match="q_injection.* since cuts were derived"):
+        solve(model)
+
+
 def test_cuts_are_the_same_whether_built_or_relaxed():
     data, cut = case("pglib_opf_case30_as__sad"), opf.ROPF3(cuts=True)
     assert solve(relax(own(data), formulation=cut)) == close(solve(own(data, cut)))
