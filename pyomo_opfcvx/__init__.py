@@ -1,10 +1,14 @@
-"""Pyomo blocks for AC optimal power flow and its convex relaxations, with checked certificates."""
+"""Pyomo blocks for AC optimal power flow and its convex relaxations, with checked certificates.
 
+Importing the package registers the solvers `opfcvx.clarabel`, `opfcvx.mosek` and `opfcvx.ipopt`,
+and the transformation `opfcvx.relax`. The names below are the whole public interface; each
+loads on first use, which keeps start-up short.
+"""
+
+# ruff: noqa: F401
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-import pyomo_opfcvx.model.registry
-import pyomo_opfcvx.solvers.registry  # noqa: F401
 from pyomo_opfcvx.errors import (
     CaseError,
     CertificateError,
@@ -13,28 +17,88 @@ from pyomo_opfcvx.errors import (
     OptionError,
     SolverUnavailableError,
 )
+from pyomo_opfcvx.model import registry as _transformations
+from pyomo_opfcvx.solvers import registry as _solvers
+
+if TYPE_CHECKING:
+    from pyomo_opfcvx.algebra.psd import PSDConstraint
+    from pyomo_opfcvx.certification.construction import recover
+    from pyomo_opfcvx.certification.driver import bound, certify, compare
+    from pyomo_opfcvx.certification.dual_opf import dual_opf
+    from pyomo_opfcvx.certification.guarantees import inspect
+    from pyomo_opfcvx.certification.placement import place_shifters
+    from pyomo_opfcvx.certification.result import Certificate
+    from pyomo_opfcvx.certification.verification import verify
+    from pyomo_opfcvx.io import read_case
+    from pyomo_opfcvx.model.block import OPFBlock
+    from pyomo_opfcvx.model.formulations import AC, ROPF1, ROPF2, ROPF3, Chordal
+    from pyomo_opfcvx.model.products import voltage_cones
+    from pyomo_opfcvx.studies.export import format_table
+    from pyomo_opfcvx.studies.folder import read_study
+    from pyomo_opfcvx.studies.plots import figures
+    from pyomo_opfcvx.studies.report import write_report
+    from pyomo_opfcvx.studies.runner import study
 
 _HOMES = {
     "PSDConstraint": "algebra.psd",
-    "read_case": "io",
-    "OPFBlock": "model.block",
-    **dict.fromkeys(["certify", "bound", "compare"], "certification.driver"),
-    "voltage_cones": "model.products",
+    "recover": "certification.construction",
+    **dict.fromkeys(["bound", "certify", "compare"], "certification.driver"),
     "dual_opf": "certification.dual_opf",
     "inspect": "certification.guarantees",
-    "recover": "certification.construction",
     "place_shifters": "certification.placement",
+    "Certificate": "certification.result",
     "verify": "certification.verification",
-    "study": "studies.runner",
-    "read_study": "studies.folder",
+    "read_case": "io",
+    "OPFBlock": "model.block",
+    **dict.fromkeys(["AC", "ROPF1", "ROPF2", "ROPF3", "Chordal"], "model.formulations"),
+    "voltage_cones": "model.products",
     "format_table": "studies.export",
+    "read_study": "studies.folder",
     "figures": "studies.plots",
     "write_report": "studies.report",
-    **dict.fromkeys(["AC", "ROPF1", "ROPF2", "ROPF3", "Chordal"], "model.formulations"),
+    "study": "studies.runner",
 }
+
+__all__ = [
+    "AC",
+    "ROPF1",
+    "ROPF2",
+    "ROPF3",
+    "CaseError",
+    "Certificate",
+    "CertificateError",
+    "Chordal",
+    "ModelError",
+    "OPFBlock",
+    "OpfcvxError",
+    "OptionError",
+    "PSDConstraint",
+    "SolverUnavailableError",
+    "bound",
+    "certify",
+    "compare",
+    "dual_opf",
+    "figures",
+    "format_table",
+    "inspect",
+    "place_shifters",
+    "read_case",
+    "read_study",
+    "recover",
+    "study",
+    "verify",
+    "voltage_cones",
+    "write_report",
+]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("pyomo-opfcvx")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -24,3 +24,8 @@ def ranges(starts: Array, lengths: Array) -> Array:
     """Concatenate arange(start, start + length) over all pairs."""
     offsets = np.cumsum(lengths) - lengths
     return np.repeat(starts - offsets, lengths) + np.arange(int(np.sum(lengths)))
+
+
+def positions(mask: Any) -> list[int]:
+    """Where a mask is true, as plain integers."""
+    return np.flatnonzero(mask).tolist()

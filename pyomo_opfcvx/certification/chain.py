@@ -54,7 +54,9 @@ class Probe:
             size = float((near * far)[1 if least > 0 else 0])
             if size > 0 and least > -size:
                 radius = math.acos(min(least / size, 1.0)) + _OUTWARD
-                limits[:] = _within_arc(*limits, self.heading - radius, self.heading + radius)
+                limits[:] = _within_arc(
+                    limits[0], limits[1], self.heading - radius, self.heading + radius
+                )
             return
         limit = self.heading * least
         if self.quantity == "voltage":
@@ -123,10 +125,8 @@ def replay(network: Network, root: Node) -> tuple[float, int]:
                 break
             dual = DualFunction(network, domain.copy())
             if isinstance(step, bytes):
-                bound, count = (
-                    max(bound, min(cost_bound(dual, unpack(network, step)), ceiling)),
-                    count + 1,
-                )
+                bound = max(bound, min(cost_bound(dual, unpack(network, step)), ceiling))
+                count += 1
                 continue
             ceiling, count = min(ceiling, step.cutoff), count + len(step.steps)
             for probe, packed in step.steps:

@@ -19,16 +19,13 @@ from pyomo_opfcvx.solvers.control import Stop
 
 # The sectors and the lifted cuts imply these.
 _REDUNDANT = [FAMILIES.index(name) for name in ("c_min", "c_max", "s_min", "s_max")]
-import os
-
-E = lambda k, d: float(os.environ.get(k, d))
 
 
 class DomainRelaxation:
     def __init__(
-        self, bare: RelaxedOPF, domain: Domain, solver: str, settings: ConicSettings, price: float
+        self, bare: RelaxedOPF, domain: Domain, solver: str, settings: ConicSettings
     ) -> None:
-        self.bare, self.solver, self.settings, self.price = bare, solver, settings, price
+        self.bare, self.solver, self.settings, self.unit = bare, solver, settings, bare.unit
         self.dual = dual = DualFunction(bare.network, domain.copy())
         base, columns = bare.problem, bare.product_columns
         present = np.flatnonzero(columns >= 0)
@@ -45,12 +42,12 @@ class DomainRelaxation:
         )
 
     def bound_cost(self) -> Relaxed:
-        found = solve_scaled(self.solver, self.problem, self.settings, self.price)
+        found = solve_scaled(self.solver, self.problem, self.settings, self.unit)
         best = self._relaxed(found)
         reached = self.problem.objective(found.x)
         if best.value < np.inf and not abs(reached - best.value) < 3e-6 * abs(reached):
             careful = replace(self.settings, careful=True)
-            second = self._relaxed(solve_scaled(self.solver, self.problem, careful, self.price))
+            second = self._relaxed(solve_scaled(self.solver, self.problem, careful, self.unit))
             best = max(best, second, key=lambda relaxed: relaxed.value)
         return best
 
@@ -63,14 +60,14 @@ class DomainRelaxation:
         solve = for_objectives(
             self.solver,
             problem,
-            replace(self.settings, tolerance=E("PT", 1e-6), careful=bool(E("PC", 0))),
+            replace(self.settings, tolerance=1e-6),
         )
         for probe in probes:
             direction = probe.direction(network)
             linear = np.zeros(len(problem.lower))
             linear[: self._to_columns.shape[1]] = direction @ self._to_columns
             found = solve(linear)
-            weight = max(np.nan_to_num(found.z[-1]), 0.0) / self.price if cutoff < np.inf else 0.0
+            weight = max(np.nan_to_num(found.z[-1]), 0.0) / self.unit if cutoff < np.inf else 0.0
             multipliers = self._multipliers(found, weight)
             if (
                 found.stop is Stop.INFEASIBLE
@@ -124,8 +121,8 @@ class DomainRelaxation:
             np.concatenate([problem.upper, free]),
         )
         return widened.with_rows(
-            sp.vstack([cones, sp.csr_array(-slope[None] / self.price)]),
-            np.append(offsets, room / self.price),
+            sp.vstack([cones, sp.csr_array(-slope[None] / self.unit)]),
+            np.append(offsets, room / self.unit),
             Segment(Cone.SECOND_ORDER, 3, count),
             Segment(Cone.NONNEGATIVE, 1),
         )

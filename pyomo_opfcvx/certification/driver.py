@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from pyomo.core.base.block import BlockData
+from pyomo.core.base.block import Block, BlockData
 
 from pyomo_opfcvx.certification import strategy
 from pyomo_opfcvx.certification.gap_closing import close_the_gap
@@ -70,8 +70,9 @@ def certify(
     details: dict[str, Any] = {}
     with standing.budget.catching_interrupts():
         search.solve_locally(None, "ac")
-        submitted = None if point is None else strategy.submit(search, point)
         run_starts(search, starts - 1, seed)
+        from_starts = list(search.local_solutions)
+        submitted = None if point is None else strategy.submit(search, point)
         if method is None:
             strategy.bound_automatically(search, cuts)
         else:
@@ -79,7 +80,7 @@ def certify(
         if close_gap:
             close_the_gap(search, jobs)
     if starts > 1:
-        details["local_optima"] = local_optima(search)
+        details["local_optima"] = local_optima(search, from_starts)
     if submitted is not None:
         details["submitted"] = strict_json(
             {
@@ -156,6 +157,8 @@ def compare(
 def _as_model(case: Any, cost: Any, data: Any, options: dict[str, Any]) -> BlockData | None:
     """The Pyomo model to work on, or None for plain network data."""
     if not isinstance(case, BlockData):
+        if isinstance(case, Block):
+            raise OptionError(f"{case.name} is an indexed block; pass the model that holds it")
         if data is not None:
             raise OptionError("data= goes with a Pyomo model that Egret built from it")
         return None if cost is None else model_with_cost(case, cost, options)

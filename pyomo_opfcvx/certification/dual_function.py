@@ -57,8 +57,14 @@ class Multipliers:
         )
 
     def times(self, scale: float) -> Multipliers:
-        linear = self.cost_weight, self.balance, self.apparent, self.inequalities, self.capability
-        return Multipliers(*(scale * part for part in linear), math.sqrt(scale) * self.factor)
+        return Multipliers(
+            scale * self.cost_weight,
+            scale * self.balance,
+            scale * self.apparent,
+            scale * self.inequalities,
+            scale * self.capability,
+            math.sqrt(scale) * self.factor,
+        )
 
     @property
     def uses_cuts(self) -> bool:
@@ -106,10 +112,8 @@ class DualFunction:
         size[: graph.bus_count] += np.abs(multipliers.balance * network.shunt)
         if direction is not None:
             slope, size = slope + direction, size + np.abs(direction)
-        (own, mutual), (own_size, mutual_size) = (
-            network.graph.split(slope),
-            network.graph.split(size),
-        )
+        own, mutual = graph.split(slope)
+        own_size, mutual_size = graph.split(size)
         buses, count = np.arange(graph.bus_count), len(self.node_bus)
         row = np.concatenate([buses, self.from_node, graph.to_bus])
         column = np.concatenate([buses, graph.to_bus, self.from_node])
@@ -123,7 +127,7 @@ class DualFunction:
     def __call__(
         self, multipliers: Multipliers, direction: Array | None = None, cutoff: float = 0.0
     ) -> float:
-        """A lower bound on cost_weight * (cost - cutoff) + direction @ products, at any AC point."""
+        """A lower bound on cost_weight * (cost - cutoff) + direction @ products at AC points."""
         network, dispatch, factor = self.network, self.network.dispatch, multipliers.factor
         weight, balance = max(multipliers.cost_weight, 0.0), multipliers.balance
         matrix, size = self.matrix(multipliers, direction)

@@ -164,7 +164,7 @@ class DualOPF(ConcreteModel):
         )
 
     def _add_semidefiniteness(self, network: Network, slopes: list[Node]) -> None:
-        """A(Θ) = Σ R X R*, with each X real and PSD. R undoes the scaling of the primal's blocks."""
+        """A(Θ) = Σ R X R*, with each X real and PSD. R scales as the primal's blocks do."""
         graph, dual, links = network.graph, self._dual, line_links(network.graph)
         groups = [(int(dual.from_node[k]), graph.ends[k][1]) for k in self.layout.lines.tolist()]
         self._blocks = []
@@ -238,8 +238,11 @@ class DualOPF(ConcreteModel):
                     self.cost_segment.add(height <= y - x * marginal)
                 terms.append(height)
             else:
-                origin, sign, coefficients = convex_expansion(costs.polynomials[:, k], lower, upper)
-                constant, slope, *higher = [*coefficients.tolist(), 0.0]
+                origin, facing, coefficients = convex_expansion(
+                    costs.polynomials[:, k], lower, upper
+                )
+                padded = np.append(coefficients, 0.0).tolist()
+                constant, slope, higher = padded[0], padded[1], padded[2:]
                 for power, a in enumerate(higher, start=2):
                     if a < 0:
                         raise ModelError("the cost of {}[{}] has no conic form".format(*labels[k]))
@@ -248,7 +251,7 @@ class DualOPF(ConcreteModel):
                         share, conjugate = new(None if power == 2 else 0), power / (power - 1)
                         slope = slope + direction * share
                         terms.append(-(power - 1) * a * (share / (power * a)) ** conjugate)
-                marginal = sign * slope
+                marginal = facing * slope
                 terms.append(constant - origin * marginal)
             self.marginal_cost[labels[k]] = net - marginal == 0
         return quicksum(terms)

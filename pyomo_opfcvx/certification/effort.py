@@ -15,13 +15,12 @@ from pyomo_opfcvx.solvers.control import Budget
 # Without a time limit, `auto` and `compare` start no step that is expected to take longer.
 PATIENCE = 300.0
 
-# Fitted to Clarabel on the PGLib cases, and rounded up. A block of k buses has a dense Hessian
-# whose side is k (2k - 1); the time to factorise it is cubic in that, the rest quadratic.
-_SECONDS_PER_BLOCK = 4e-4
-_SECONDS_PER_ENTRY = 1.6e-6
-_SECONDS_PER_OPERATION = 2e-9
-_BYTES_PER_BLOCK = 3e4
-_BYTES_PER_ENTRY = 70
+# Fitted to Clarabel on one core over the PGLib cases. A block of k buses has a dense Hessian of
+# side k (2k - 1). The rates are for each block, each PSD block, each Hessian entry, and side³.
+_SECONDS_TO_SET_UP = np.array([2.5e-4, 1e-4, 3e-7, 0])
+_SECONDS_PER_ITERATION = np.array([1e-5, 2.5e-5, 7e-8, 3e-11])
+_BYTES = np.array([4e4, 1e4, 75, 0])
+_MARGIN = 1.2
 
 
 @dataclass(frozen=True)
@@ -33,20 +32,17 @@ class Effort:
     def of(cls, sizes: Iterable[int]) -> Effort:
         buses = np.fromiter(sizes, dtype=float)
         side = (buses * (2 * buses - 1))[buses > 2]
-        entries, operations = np.sum(side**2), np.sum(side**3)
-        return cls(
-            _SECONDS_PER_BLOCK * len(buses)
-            + _SECONDS_PER_ENTRY * entries
-            + _SECONDS_PER_OPERATION * operations,
-            _BYTES_PER_BLOCK * len(buses) + _BYTES_PER_ENTRY * entries,
-        )
+        counts = np.array([len(buses), len(side), np.sum(side**2), np.sum(side**3)])
+        iterations = max(20, 5 + 12 * math.log10(len(buses) + 1))
+        seconds = (_SECONDS_TO_SET_UP + iterations * _SECONDS_PER_ITERATION) @ counts
+        return cls(_MARGIN * float(seconds), _MARGIN * float(_BYTES @ counts))
 
     def obstacle(self, budget: Budget | None) -> str | None:
-        """Why the step should not be started, if there is a reason. No budget: only memory counts."""
+        """Why the step should not be started, if at all. With no budget, only memory counts."""
         if self.memory > (free := free_memory()):
             return f"it needs about {self.memory / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free"
         if budget is not None and self.seconds > allowance(budget):
-            return f"it would take about {self.seconds:.2g} s; allow that with a longer time limit"
+            return f"it would take about {self.seconds:.3g} s; allow that with a longer time limit"
         return None
 
 

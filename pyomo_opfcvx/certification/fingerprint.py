@@ -11,7 +11,8 @@ _FIELDS = {
     "bus": "v_min v_max",
     "load": "bus p_load q_load",
     "shunt": "bus gs bs",
-    "generator": "bus p_min p_max q_min q_max p_cost q_cost pc1 pc2 qc1_min qc1_max qc2_min qc2_max",
+    "generator": "bus p_min p_max q_min q_max p_cost q_cost "
+    "pc1 pc2 qc1_min qc1_max qc2_min qc2_max",
     "branch": "from_bus to_bus resistance reactance charging_susceptance transformer_tap_ratio "
     "transformer_phase_shift rating_long_term angle_diff_min angle_diff_max",
     "dc_branch": "from_bus to_bus p_min p_max rating_long_term loss_constant loss_factor "

@@ -4,30 +4,33 @@ from __future__ import annotations
 
 import heapq
 import math
-import os
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pyomo_opfcvx.arrays import Array
-from pyomo_opfcvx.certification.chain import Node, Probe, Round
+from pyomo_opfcvx.certification.chain import Node
 from pyomo_opfcvx.certification.domain_relaxation import DomainRelaxation
-from pyomo_opfcvx.certification.effort import Effort, allowance
+from pyomo_opfcvx.certification.effort import Effort
 from pyomo_opfcvx.certification.looseness import line_mismatch
 from pyomo_opfcvx.certification.packing import pack
-from pyomo_opfcvx.certification.relaxed_opf import Relaxed, RelaxedOPF, typical_price
+from pyomo_opfcvx.certification.probes import choose_split
+from pyomo_opfcvx.certification.relaxed_opf import Relaxed, RelaxedOPF
 from pyomo_opfcvx.certification.search import Search
-from pyomo_opfcvx.certification.tightening import choose_split, coordinates, line_probes
-from pyomo_opfcvx.model.formulations import ROPF3, Chordal
+from pyomo_opfcvx.certification.tightening import tighten
+from pyomo_opfcvx.model.formulations import ROPF2, ROPF3, Chordal
+from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.cuts import Domain
 from pyomo_opfcvx.solvers.conic import ConicSettings
 from pyomo_opfcvx.solvers.control import Budget, one_blas_thread
 
-E = lambda k, d: float(os.environ.get(k, d))
-_LINES_PER_ROUND = int(E("LPR", 4))
-_WORTHWHILE = E("WW", 0.05)  # the share of a range that a step must remove to be kept
+DEFAULT_SECONDS = 600.0
+_LINES_PER_ROUND = 4
+# Tightening goes on while some rounds in a row (a multiple of those that a pass over all lines
+# takes) close this share of what is left of the gap. The root is worth more patience.
+_ROOT_PATIENCE, _ROOT_PROGRESS = 1.5, 0.1
+_NODE_PATIENCE, _NODE_PROGRESS = 0.3, 0.25
 
 
 @dataclass(order=True)
@@ -40,43 +43,67 @@ class Region:
     ceiling: float = field(compare=False, default=math.inf)
     relaxed: Relaxed | None = field(compare=False, default=None)
 
+    @property
+    def products(self) -> Array | None:
+        return None if self.relaxed is None else self.relaxed.products
+
 
 def close_the_gap(search: Search, jobs: int) -> None:
-    standing = search.standing
+    standing, graph = search.standing, search.network.graph
     if standing.should_stop:
         return
-    budget = standing.budget.share(
-        allowance(standing.budget) if standing.budget.remaining < math.inf else 600
-    )
-    budget.on_iteration = None
-    layout = Chordal().layout(search.network.graph)
-    if Effort.of(layout.sizes).obstacle(budget) is not None:
-        layout = ROPF3().layout(search.network.graph)
+    left = standing.budget.remaining
+    budget = standing.budget.share(DEFAULT_SECONDS if left == math.inf else left)
+    budget.on_iteration = None  # the solves run in other threads
+    layouts = [relaxation.layout(graph) for relaxation in (Chordal(), ROPF2(split=True), ROPF3())]
+    # The cost is bounded once a round, with the strongest blocks that leave time for rounds.
+    one_solve = budget.share(budget.remaining / 4)
+    fitting = (layout for layout in layouts if Effort.of(layout.sizes).obstacle(one_solve) is None)
+    strong = next(fitting, layouts[-1])
+    # Probes are many, and lose little on 3x3 blocks, which pays where the cliques are large.
+    full, split = (Effort.of(layout.sizes).seconds for layout in (strong, layouts[1]))
+    quick = layouts[1] if full > 3 * split else strong
     with (
-        standing.step("tightening", layout) as step,
+        standing.step("tightening", strong) as step,
         one_blas_thread(),
         ThreadPoolExecutor(jobs) as pool,
     ):
-        closer = GapCloser(
-            search, RelaxedOPF(search.network, layout, bare=True), budget, pool, jobs
-        )
+        closer = GapCloser(search, strong, quick, budget, pool, jobs)
         closer.run()
         step["value"] = closer.lower
         step["status"] = f"{closer.solves} solves, {closer.splits} splits"
+    if not standing.should_stop:
+        cause = (
+            f"ran for its default {DEFAULT_SECONDS:g} s"
+            if budget.stop
+            else "could not narrow its ranges further"
+        )
+        standing.notes.append(f"Gap closing {cause}.")
 
 
 class GapCloser:
+    """Best-first search. The solver releases the interpreter's lock, so threads run in parallel."""
+
     def __init__(
-        self, search: Search, bare: RelaxedOPF, budget: Budget, pool: ThreadPoolExecutor, jobs: int
+        self,
+        search: Search,
+        strong: Layout,
+        quick: Layout,
+        budget: Budget,
+        pool: ThreadPoolExecutor,
+        jobs: int,
     ) -> None:
         self.search, self.standing, self.network = search, search.standing, search.network
-        self.bare, self.budget, self.pool, self.jobs = bare, budget, pool, jobs
-        self.price = typical_price(self.network) * E("PS", 10)
+        self.budget, self.pool, self.jobs = budget, pool, jobs
+        self.for_cost = RelaxedOPF(self.network, strong, bare=True)
+        self.for_probes = (
+            self.for_cost if quick is strong else RelaxedOPF(self.network, quick, bare=True)
+        )
+        self.lines_per_round = _LINES_PER_ROUND * (1 if quick is strong else 2)
         self.root = Node()
         self.open = [Region(-math.inf, self.root, Domain.of(self.network))]
         self.closed = math.inf  # the least bound of the leaves that are done with
-        self.solves = self.splits = 0
-        self.next_restart = 0
+        self.solves = self.splits = self.next_restart = 0
 
     @property
     def lower(self) -> float:
@@ -88,28 +115,16 @@ class GapCloser:
         return self.standing.below_upper(0.98 * self.standing.tol)
 
     def run(self) -> None:
+        self._bound(self.open[0])
         while self.open and not self.standing.is_settled and self.budget.stop is None:
-            region = self.open[0]
-            self._tighten(region)
-            heapq.heappop(self.open)
-            products = None if region.relaxed is None else region.relaxed.products
-            done = self._is_done(region) or products is None or self.budget.stop is not None
-            split = None if done else choose_split(self.network, region.domain, products)
-            if split is None:
-                self.closed = min(self.closed, region.bound)
-                continue
-            self._restart(region)
-            self.splits += 1
-            region.node.split, region.node.children = split, [Node(), Node()]
-            halves = zip(region.node.children, split.halves(region.domain))
-            children = [replace(region, node=node, domain=half) for node, half in halves]
-            for child in self.pool.map(self._bound, children):
-                heapq.heappush(self.open, child)
+            self._tighten(self.open[0])
+            self._branch(heapq.heappop(self.open))
             self._publish()
         self._publish()
 
     def _is_done(self, region: Region) -> bool:
-        return region.bound >= min(self.cutoff, region.ceiling)
+        finished = region.bound >= min(self.cutoff, region.ceiling)
+        return finished or region.products is None or self.budget.stop is not None
 
     def _publish(self) -> None:
         method = "branch-and-bound" if self.splits else "tightening"
@@ -119,18 +134,16 @@ class GapCloser:
         self.standing.stage = f"{method}: {self.solves} solves, {len(self.open)} open"
         self.standing.report()
 
-    def _relaxation(self, region: Region) -> DomainRelaxation:
-        settings = ConicSettings(self.budget, tolerance=1e-7, dualize=bool(E("DU", 1)))
-        return DomainRelaxation(
-            self.bare, region.domain, self.standing.conic_solver, settings, self.price
-        )
+    def _relaxation(self, bare: RelaxedOPF, region: Region) -> DomainRelaxation:
+        settings = ConicSettings(self.budget, tolerance=1e-7)
+        return DomainRelaxation(bare, region.domain, self.standing.conic_solver, settings)
 
     def _bound(self, region: Region) -> Region:
         """Bound the cost over the region's domain as it is now."""
         if region.domain.is_empty:
             region.bound = max(region.bound, region.ceiling)
             return region
-        relaxed = self._relaxation(region).bound_cost()
+        relaxed = self._relaxation(self.for_cost, region).bound_cost()
         self.solves += 1
         if relaxed.products is not None:
             region.relaxed = relaxed
@@ -141,100 +154,61 @@ class GapCloser:
 
     def _tighten(self, region: Region) -> None:
         """Tighten for as long as that closes the gap faster than splitting is likely to."""
-        if region.relaxed is None:
-            self._bound(region)
-        lines = self.network.graph.line_count
-        rest = np.zeros(lines)  # how recently each line was probed
-        history = [region.bound]
-        is_root = region.node is self.root
-        window = max(
-            int(lines / _LINES_PER_ROUND * (E("RW", 1.5) if is_root else E("NW", 0.3))),
-            2 if is_root else 1,
+        graph, is_root = self.network.graph, region.node is self.root
+        patience, progress = (
+            (_ROOT_PATIENCE, _ROOT_PROGRESS) if is_root else (_NODE_PATIENCE, _NODE_PROGRESS)
         )
-        while not self._is_done(region) and self.budget.stop is None:
-            if region.relaxed is None or region.relaxed.products is None:
-                return
-            mismatch = line_mismatch(self.network.graph, region.relaxed.products)
-            score = (mismatch / max(mismatch.max(), 1e-12) + E("FL", 0.01)) ** E("EX", 1) * E(
-                "DK", 0.05
-            ) ** rest
-            chosen = np.argsort(-score)[:_LINES_PER_ROUND]
-            rest *= E("RD", 0.8)
-            rest[chosen] += 1
-            if self._round(region, chosen.tolist()):
+        window = max(int(patience * graph.line_count / self.lines_per_round), 1 + is_root)
+        recency, history = np.zeros(graph.line_count), [region.bound]
+        while not self._is_done(region):
+            assert region.relaxed is not None and region.products is not None
+            # The loosest lines, less those that have just had their turn.
+            mismatch = line_mismatch(graph, region.products)
+            score = (mismatch + 0.01 * mismatch.max(initial=1e-12)) * 0.05**recency
+            lines = np.argsort(-score)[: self.lines_per_round]
+            recency *= 0.8
+            recency[lines] += 1
+            relaxation = self._relaxation(self.for_probes, region)
+            solution = region.products, region.relaxed.dispatch
+            done, solves = tighten(
+                relaxation,
+                region.domain,
+                lines.tolist(),
+                solution,
+                self.cutoff,
+                self.pool,
+                self.jobs,
+            )
+            self.solves += solves
+            if done.steps:
+                region.node.steps.append(done)
+                region.ceiling = min(region.ceiling, done.cutoff)
                 self._bound(region)
             self._publish()
-            if self.solves >= self.next_restart:
-                self._restart(region)
+            self._restart(region)
             history.append(region.bound)
             if len(history) > window:
-                before, goal = history[-window - 1], min(self.cutoff, 2 * abs(region.bound))
-                if not region.bound - before > (E("RP", 0.1) if is_root else E("NP", 0.25)) * (
-                    goal - before
-                ):
+                before = history[-window - 1]
+                if not region.bound - before > progress * (self.cutoff - before):
                     return
 
-    def _round(self, region: Region, lines: list[int]) -> bool:
-        """Probe the ranges of some lines, and say whether that narrowed the domain."""
-        assert region.relaxed is not None and region.relaxed.products is not None
-        network, domain, cutoff = self.network, region.domain, self.cutoff
-        relaxation, centre = self._relaxation(region), region.relaxed.dispatch
-        reached = [coordinates(network, domain, region.relaxed.products)]
-        angles = reached[0]["angle"].tolist()
-        sides = dict(pair for k in lines for pair in line_probes(network, domain, k, angles[k]))
-        waiting = list(sides)[::-1]
-
-        def promising() -> Iterator[Probe]:
-            """A limit that some solution has nearly reached cannot move far."""
-            while self.budget.stop is None:
-                try:
-                    probe = waiting.pop()
-                except IndexError:
-                    return
-                limits = domain.range_of(probe.quantity)[:, probe.element]
-                distance = min(
-                    abs(at[probe.quantity][probe.element] - limits[sides[probe]]) for at in reached
-                )
-                if not distance < _WORTHWHILE * (limits[1] - limits[0]) < math.inf:
-                    yield probe
-
-        def work(_: int) -> list[tuple[Probe, float, bytes]]:
-            found = []
-            for probe, least, multipliers, products in relaxation.probe(
-                promising(), cutoff, centre
-            ):
-                if products is not None:
-                    reached.append(coordinates(network, domain, products))
-                found.append((probe, least, multipliers))
-            return found
-
-        steps = []
-        for probe, least, multipliers in [
-            item for part in self.pool.map(work, range(self.jobs)) for item in part
-        ]:
-            self.solves += 1
-            limits = domain.range_of(probe.quantity)[:, probe.element]
-            before = limits.copy()
-            probe.narrow(network, domain, least)
-            if _is_progress(before, limits):
-                steps.append((probe, pack(multipliers)))
-            else:
-                limits[:] = before
-            if domain.is_empty:
-                break
-        if steps:
-            region.node.steps.append(Round(cutoff, steps))
-            region.ceiling = min(region.ceiling, cutoff)
-        return bool(steps)
+    def _branch(self, region: Region) -> None:
+        split = None
+        if not self._is_done(region) and region.products is not None:
+            split = choose_split(self.network, region.domain, region.products)
+        if split is None:
+            self.closed = min(self.closed, region.bound)
+            return
+        self.splits += 1
+        region.node.split, region.node.children = split, [Node(), Node()]
+        halves = zip(region.node.children, split.halves(region.domain))
+        children = [replace(region, node=node, domain=half) for node, half in halves]
+        for child in self.pool.map(self._bound, children):
+            heapq.heappush(self.open, child)
 
     def _restart(self, region: Region) -> None:
         """Look for a better solution near the region's relaxed one, ever more rarely."""
-        if self.solves >= self.next_restart and (recovered := self.search.recover(region.relaxed)):
+        due = self.solves >= self.next_restart and not self.standing.is_settled
+        if due and (recovered := self.search.recover(region.relaxed)):
             self.next_restart = int(1.3 * self.solves) + 50
             self.search.solve_locally(recovered.point, "restart", mu_init=1e-4)
-
-
-def _is_progress(before: Array, after: Array) -> bool:
-    if not np.isfinite(before).all():
-        return bool(np.isfinite(after).sum() > np.isfinite(before).sum())
-    return bool(after[1] - after[0] < (1 - _WORTHWHILE / 2) * (before[1] - before[0]))

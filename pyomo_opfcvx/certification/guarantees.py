@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_opfcvx.arrays import Array, Sparse
+from pyomo_opfcvx.arrays import Array, Sparse, positions
 from pyomo_opfcvx.certification.result import Report
 from pyomo_opfcvx.certification.search import problem_notes
 from pyomo_opfcvx.model.block import load_network
@@ -54,12 +54,12 @@ def inspect(case: Any, **options: Any) -> Inspection:
     graph = network.graph
     preference = np.where(graph.shifted, -1.0, np.abs(graph.admittance))
     closing = ~graph.spanning_tree(preference)
-    needed = [graph.line_name(k) for k in np.flatnonzero(closing & ~graph.shifted)]
+    needed = [graph.line_name(k) for k in positions(closing & ~graph.shifted)]
     shared, everywhere = _lemma_2(network), _oversatisfaction(network)
     covered = _unless("a shifter on every line outside a spanning tree", needed)
     radial = _unless(
         "a radial network, but these lines close cycles",
-        map(graph.line_name, np.flatnonzero(closing)),
+        map(graph.line_name, positions(closing)),
     )
     broken = {
         "Theorem 3": radial + everywhere + shared,
@@ -97,8 +97,8 @@ def _unless(hypothesis: str, elements: Iterable[str]) -> list[Broken]:
     return [{"hypothesis": hypothesis, "elements": names}] if names else []
 
 
-def _buses(network: Network, mask: Array) -> list[str]:
-    return [network.graph.buses[k] for k in np.flatnonzero(mask)]
+def _buses(network: Network, mask: Any) -> list[str]:
+    return [network.graph.buses[k] for k in positions(mask)]
 
 
 def _lines_of(network: Network, branches: Array) -> Iterable[str]:
@@ -137,7 +137,7 @@ def _lemma_2(network: Network) -> list[Broken]:
         ),
         *_unless(
             "angle limits that hold the line's fixed shift, and are convex or 90° clear of it",
-            map(graph.line_name, np.flatnonzero((lower > -margin) | (upper < margin))),
+            map(graph.line_name, positions((lower > -margin) | (upper < margin))),
         ),
         *_unless(
             "a finite voltage limit, given or implied",

@@ -19,7 +19,14 @@ from pyomo_opfcvx.network.point import Point, Violation, branch_state, worst_vio
 from pyomo_opfcvx.solvers.control import Budget, Stop
 from pyomo_opfcvx.solvers.ipopt import open_session
 
-_MOST_ITERATIONS = 600
+# Far from a solution, a large barrier saves iterations. Near one, a small barrier keeps IPOPT
+# from wandering back to where a cold start leads.
+COLD_START = {"mu_init": 10.0, "max_iter": 600}
+WARM_START = {"mu_init": 1e-6, "bound_push": 1e-6, "bound_frac": 1e-6, "max_iter": 200}
+# IPOPT's usual widening of every limit, under which published costs are computed. It is far
+# within the feasibility tolerance, except on tiny squared ratings; EXACT is for when it matters.
+_USUAL_WIDENING = {"bound_relax_factor": 1e-8}
+EXACT = WARM_START | {"bound_relax_factor": 1e-12}
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +67,14 @@ class LocalOPF:
         """Solve from the given start, or from the last one, which is flat at first."""
         if start is not None:
             set_point(self.model.grid, start)
-        found = self.session.solve(budget, {"max_iter": _MOST_ITERATIONS} | options)
+        found = self.session.solve(budget, COLD_START | _USUAL_WIDENING | options)
         found.load()
         point = get_point(self.model.grid)
         candidate = replace(Candidate.checked(self.network, point), status=found.stop.value)
         if found.stop not in (Stop.CONVERGED, Stop.NEARLY_CONVERGED):
             return candidate
+        if not candidate.violation.is_tolerable and options != EXACT:
+            return self.solve(point, budget, **EXACT)
         return replace(candidate, multipliers=self._multipliers(found.dual_reader(), point))
 
     def _multipliers(self, read: Callable[[Any], Array], point: Point) -> Multipliers:

@@ -7,6 +7,7 @@ from typing import Any
 
 from pyomo_opfcvx.certification.adaptive import bound_adaptively
 from pyomo_opfcvx.certification.dual_bound import bound_by_dual_opf
+from pyomo_opfcvx.certification.effort import Effort
 from pyomo_opfcvx.certification.relaxed_opf import Relaxed
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.errors import OptionError
@@ -43,8 +44,10 @@ def prepare(network: Network, relaxation: Any, cuts: bool) -> Method:
 
 def stronger_bounds(search: Search, cuts: bool, always: bool = False) -> None:
     """The SDP bound if it fits the time and memory, and else as much of it as does."""
-    full = Chordal(cuts=cuts)
-    layout = full.layout(search.network.graph)
+    full, graph = Chordal(cuts=cuts), search.network.graph
+    if Effort.of([2] * graph.line_count).obstacle(search.standing.budget):
+        return  # not even the cheapest fits, so spare the time that finding cliques takes
+    layout = full.layout(graph)
     if not layout.blocks and not always:
         return  # without cycles, ROPF 3 is the SDP
     if search.relax(full.label, layout, cuts, optional=True, stop_early=True) is None:

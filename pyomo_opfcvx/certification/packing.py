@@ -1,6 +1,7 @@
 """Multipliers as compressed bytes. A proof by tightening holds many thousands of them."""
 
 import zlib
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,7 +15,7 @@ _MOST_BYTES = 1 << 30
 
 def pack(multipliers: Multipliers) -> bytes:
     factor = multipliers.factor.tocoo()
-    parts = [
+    parts: list[Any] = [
         [multipliers.cost_weight, len(multipliers.inequalities)],
         *(multipliers.balance.real, multipliers.balance.imag),
         *(multipliers.apparent.real, multipliers.apparent.imag),

@@ -66,7 +66,8 @@ def place_shifters(
         strategy.bound_automatically(search, cuts=False)
         return search
 
-    network, ranking = load_network(case, options), []
+    network = load_network(case, options)
+    ranking: list[dict[str, Any]] = []
     with clock.budget.catching_interrupts():
         searches = [certified(network, None)]
         Search(network, clock).relax("ropf3", ROPF3().layout(network.graph))
@@ -138,7 +139,9 @@ def _try_lines(
         clock.stage = f"trying {row['line']}"
         options = replace(network.options, shifters=(*network.shifters, row["line"]))
         trial = Network.from_model_data(network.data, options)
-        found = LocalOPF(trial, clock.ipopt_executable).solve(now and now.point, clock.budget)
+        found = LocalOPF(trial, clock.ipopt_executable).solve(
+            None if now is None else now.point, clock.budget
+        )
         if found.violation.is_tolerable:
             row["saving"] = search.standing.upper - found.cost
             if best is None or found.cost < best[1].cost:

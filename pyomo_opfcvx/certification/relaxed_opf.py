@@ -23,8 +23,9 @@ from pyomo_opfcvx.solvers.conic_backends import solve_scaled
 from pyomo_opfcvx.solvers.conic_model import ConicModel
 from pyomo_opfcvx.solvers.control import Stop
 
-# A second, more careful solve is worth it when the valid bound trails the solver's value by this.
-_RETRY_LOSS = 1e-5
+# A second, more careful solve is worth it when the valid bound trails the solver's value by this;
+# on a small problem it costs so little that less will do.
+_LOSS, _SMALL_LOSS, _SMALL_ROWS = 1e-5, 5e-7, 2000
 # Clarabel takes fewest iterations when the prices are a little below one.
 _PRICES_PER_UNIT = 20
 
@@ -46,7 +47,11 @@ class RelaxedOPF:
         self, network: Network, layout: Layout, cuts: bool = False, bare: bool = False
     ) -> None:
         """A bare relaxation has none of the dual function's rows: its user appends their own."""
-        self.network, self.layout = network, layout
+        self.network, self.layout, self.unit = (
+            network,
+            layout,
+            _PRICES_PER_UNIT * typical_price(network),
+        )
         grid = (model := opf_model(network, GivenLayout(layout, cuts=cuts))).grid
         self.dual = DualFunction(network, Domain.of(network) if cuts else None)
         families = self.dual.slots[0]
@@ -78,20 +83,15 @@ class RelaxedOPF:
 
     def solve(self, solver: str, settings: ConicSettings) -> Relaxed:
         """Solve fast, and once more with care if the recomputed bound shows a loss."""
-        unit = objective_unit(self.network)
+        unit = self.unit
         found = solve_scaled(solver, self.problem, settings, unit)
         best = self.read(found)
-        reached = self.problem.objective(found.x)
-        settled = best.value == math.inf or best.value >= settings.target
-        close = found.stop is not Stop.INFEASIBLE and abs(
-            reached - best.value
-        ) <= _RETRY_LOSS * abs(reached)
-        if (
-            settled
-            or close
-            or settings.budget.remaining < found.seconds
-            or settings.budget.interrupted
-        ):
+        reached = math.nan if found.stop is Stop.INFEASIBLE else self.problem.objective(found.x)
+        allowed = _SMALL_LOSS if len(self.problem.offset) < _SMALL_ROWS else _LOSS
+        is_enough = best.value >= settings.target or abs(reached - best.value) <= allowed * abs(
+            reached
+        )
+        if is_enough or settings.budget.stop or settings.budget.remaining < found.seconds:
             return best
         if best.products is not None and found.stop is not Stop.FAILED:
             unit = _PRICES_PER_UNIT * float(np.median(np.abs(best.multipliers.balance))) or unit
@@ -153,10 +153,6 @@ class RelaxedOPF:
         pointers = np.cumsum(np.concatenate(lengths))
         shape = len(self.dual.node_bus), len(pointers) - 1
         return sp.csc_array((np.concatenate(values), np.concatenate(rows), pointers), shape).tocsr()
-
-
-def objective_unit(network: Network) -> float:
-    return _PRICES_PER_UNIT * typical_price(network)
 
 
 def typical_price(network: Network) -> float:

@@ -13,12 +13,13 @@ from pyomo_opfcvx.certification.certificate_file import Evidence
 from pyomo_opfcvx.certification.chain import Node
 from pyomo_opfcvx.certification.dual_function import DualFunction, Multipliers
 from pyomo_opfcvx.certification.gaps import ZERO_GAP, relative_gap
-from pyomo_opfcvx.certification.local_opf import Candidate, LocalOPF
+from pyomo_opfcvx.certification.local_opf import EXACT, Candidate, LocalOPF
 from pyomo_opfcvx.certification.looseness import loose_parts
 from pyomo_opfcvx.certification.multiplier_test import factor_multipliers
 from pyomo_opfcvx.certification.relaxed_opf import Relaxed, RelaxedOPF
 from pyomo_opfcvx.certification.result import Certificate, strict_json
 from pyomo_opfcvx.certification.standing import Standing
+from pyomo_opfcvx.errors import ModelError
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.network.point import FEASIBILITY_TOLERANCE, Point, phase_shifts
@@ -90,6 +91,15 @@ class Search:
         self.local_seconds = self.local_seconds or step["seconds"]
         return improved
 
+    def remove_undercut(self) -> None:
+        """If the point gains so much from the tolerance that it passes the bound, solve exactly."""
+        standing, lenient = self.standing, self.best
+        if lenient is None or lenient.multipliers is None or standing.gap >= -ZERO_GAP:
+            return
+        self.best = None
+        if not self.solve_locally(lenient.point, "exact restart", **EXACT):
+            self.best = lenient
+
     def test_multipliers(self) -> None:
         best, standing = self.best, self.standing
         if best is None or best.multipliers is None:
@@ -123,8 +133,12 @@ class Search:
         with standing.step(method, layout) as step:
             if standing.skips(step, layout.sizes, optional):
                 return None
-            with PauseGC():
-                problem = RelaxedOPF(self.network, layout, cuts)
+            try:
+                with PauseGC():
+                    problem = RelaxedOPF(self.network, layout, cuts)
+            except ModelError:
+                standing.skip(step, "a polynomial cost has no form in powers that are each convex")
+                return None
             if (stop := standing.budget.stop) is not None:
                 step["status"] = stop.value
                 return None
@@ -155,6 +169,7 @@ class Search:
     def certificate(
         self, kind: type = Certificate, bound_only: bool = False, **details: Any
     ) -> Any:
+        self.remove_undercut()
         network, standing, best = self.network, self.standing, self.best
         point = None if best is None else best.point
         if best is not None:

@@ -112,9 +112,12 @@ class Standing:
     def skips(self, step: dict[str, Any], sizes: list[int], optional: bool) -> bool:
         """Whether memory, or for an optional step time, is too short for these blocks."""
         if obstacle := Effort.of(sizes).obstacle(self.budget if optional else None):
-            step["status"] = f"skipped: {obstacle}"
-            self.notes.append(f"{step['method']} was {step['status']}.")
+            self.skip(step, obstacle)
         return obstacle is not None
+
+    def skip(self, step: dict[str, Any], cause: str) -> None:
+        step["status"] = f"skipped: {cause}"
+        self.notes.append(f"{step['method']} was {step['status']}.")
 
     def certificate(
         self, kind: type = Certificate, bound_only: bool = False, **details: Any

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_opfcvx.certification.local_opf import Candidate
+from pyomo_opfcvx.certification.local_opf import WARM_START, Candidate
 from pyomo_opfcvx.certification.methods import Method, stronger_bounds
 from pyomo_opfcvx.certification.multistart import random_start
 from pyomo_opfcvx.certification.relaxed_opf import Relaxed
@@ -14,6 +14,7 @@ from pyomo_opfcvx.network.elements import Elements, column
 from pyomo_opfcvx.network.point import Point, flat_start
 
 _RESCUE_STARTS = 3
+_QUICK = 10.0  # seconds for a local solve
 
 
 def bound_automatically(search: Search, cuts: bool) -> None:
@@ -53,12 +54,13 @@ def improve_from(
         return False
     if only_if_promising and search.best is not None and recovered.violation.amount > 1e-3:
         return False
-    if search.best is None or standing.budget.remaining > search.local_seconds:
-        _restart(search, recovered.point, "restart", test)
-    if not standing.is_settled and recovered.violation.amount < 1:
-        # Near a solution, a small barrier keeps IPOPT from wandering back to where it was.
-        warm = {"mu_init": 1e-6, "bound_push": 1e-6, "bound_frac": 1e-6}
-        _restart(search, recovered.point, "restart", test, **warm)
+    is_near = recovered.violation.amount < 1
+    for options in [WARM_START, {}] if is_near else [{}]:
+        # Another cold start seldom finds more on a large network, and takes long.
+        most = standing.budget.remaining if options else min(standing.budget.remaining, _QUICK)
+        affordable = search.best is None or search.local_seconds < most
+        if affordable and not standing.is_settled:
+            _restart(search, recovered.point, "restart", test, **options)
     if not standing.is_settled:
         search.offer_point(recovered)
     return True
@@ -85,7 +87,7 @@ def _rescue(search: Search, test: bool = True) -> None:
     va = np.radians(column(buses, "va", 0.0))
     stored = replace(flat_start(network), vm=column(buses, "vm", 1.0), va=va)
     starts = [("stored start", stored)] if np.ptp(va) else []
-    if search.local_seconds < 10:
+    if search.local_seconds < _QUICK:
         starts += [("random start", random_start(network, random)) for _ in range(_RESCUE_STARTS)]
     for method, start in starts:
         if search.best is None and not search.standing.should_stop:

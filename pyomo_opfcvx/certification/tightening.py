@@ -1,80 +1,80 @@
-"""Which ranges to tighten, and where to split, given where a relaxed solution is not rank one."""
+"""One round of bound tightening: probe the ranges of a few lines, in parallel."""
 
 from __future__ import annotations
 
 import math
-import os
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Executor
 
 import numpy as np
 
 from pyomo_opfcvx.arrays import Array
-from pyomo_opfcvx.certification.chain import Probe, Split
-from pyomo_opfcvx.certification.looseness import line_mismatch
-from pyomo_opfcvx.network.cuts import Domain, series_flow
-from pyomo_opfcvx.network.network import Network
+from pyomo_opfcvx.certification.chain import Probe, Round
+from pyomo_opfcvx.certification.domain_relaxation import DomainRelaxation
+from pyomo_opfcvx.certification.packing import pack
+from pyomo_opfcvx.certification.probes import coordinates, line_probes
+from pyomo_opfcvx.network.cuts import Domain
 
-E = lambda k, d: float(os.environ.get(k, d))
-
-# Narrower ranges leave the solver too thin a set, and gain nothing at the gaps that we certify.
-_NARROWEST = {"voltage": 1e-4, "angle": 1e-5, "active": 1e-3, "reactive": 1e-3}
+_WORTHWHILE = 0.05  # the share of a range that a probe must stand to remove
 
 
-def coordinates(network: Network, domain: Domain, products: Array) -> dict[str, Array]:
-    """Where a relaxed solution lies in each of the domain's ranges."""
-    graph, (squared, mutual) = network.graph, network.graph.split(products)
-    local = np.array([squared[graph.from_bus], squared[graph.to_bus], mutual.real, mutual.imag])
-    flow = (series_flow(network.graph) * local).sum(axis=0)
-    middle = np.where(np.isfinite(domain.angle), domain.angle, 0).mean(axis=0)
-    return {
-        "voltage": np.sqrt(np.maximum(squared, 0)),
-        "angle": middle + np.angle(mutual * np.exp(-1j * middle)),
-        "active": flow.real,
-        "reactive": flow.imag,
-    }
+def tighten(
+    relaxation: DomainRelaxation,
+    domain: Domain,
+    lines: list[int],
+    solution: tuple[Array, Array],
+    cutoff: float,
+    pool: Executor,
+    jobs: int,
+) -> tuple[Round, int]:
+    """Narrow the domain in place. Return the steps that did so, and the number of solves.
+
+    `solution` is the products and the dispatch at the relaxation's optimum over the domain.
+    """
+    network, budget = relaxation.bare.network, relaxation.settings.budget
+    reached = [coordinates(network, domain, solution[0])]
+    angles = reached[0]["angle"].tolist()
+    sides = dict(pair for k in lines for pair in line_probes(network, domain, k, angles[k]))
+    waiting = deque(sides)
+
+    def promising() -> Iterator[Probe]:
+        """A limit that some solution has nearly reached cannot move far."""
+        while budget.stop is None:
+            try:
+                probe = waiting.popleft()
+            except IndexError:
+                return
+            limits = domain.range_of(probe.quantity)[:, probe.element]
+            seen = np.array([at[probe.quantity][probe.element] for at in reached])
+            distance = np.abs(seen - limits[sides[probe]]).min()
+            if not distance < _WORTHWHILE * (limits[1] - limits[0]) < math.inf:
+                yield probe
+
+    def work(_: int) -> list[tuple[Probe, float, bytes]]:
+        found = []
+        for probe, least, proof, products in relaxation.probe(promising(), cutoff, solution[1]):
+            found.append((probe, least, pack(proof)))
+            if products is not None:
+                reached.append(coordinates(network, domain, products))
+        return found
+
+    results = [result for share in pool.map(work, range(jobs)) for result in share]
+    steps = []
+    for probe, least, proof in results:
+        limits = domain.range_of(probe.quantity)[:, probe.element]
+        before = limits.copy()
+        probe.narrow(network, domain, least)
+        if _is_progress(before, limits):
+            steps.append((probe, proof))
+        else:
+            limits[:] = before  # not worth its room in the certificate
+        if domain.is_empty:
+            break
+    return Round(cutoff, steps), len(results)
 
 
-def line_probes(
-    network: Network, domain: Domain, line: int, angle: float
-) -> Iterator[tuple[Probe, int]]:
-    """The probes of one line and its two buses, each with the side (0 or 1) that it moves."""
-    ranges = [("active", line), ("reactive", line)]
-    ranges += [("voltage", bus) for bus in network.graph.ends[line]]
-    for quantity, element in ranges:
-        lower, upper = domain.range_of(quantity)[:, element]
-        if upper - lower > _NARROWEST[quantity]:
-            yield Probe(quantity, element, 1.0), 0
-            yield Probe(quantity, element, -1.0), 1
-    lower, upper = domain.angle[:, line].tolist()
-    if upper - lower > math.pi:
-        yield Probe("angle", line, angle), 0
-    elif upper - lower > _NARROWEST["angle"] and E("ANG", 1):
-        yield Probe("angle", line, lower + math.pi / 2), 0
-        yield Probe("angle", line, upper - math.pi / 2), 1
-
-
-def choose_split(network: Network, domain: Domain, products: Array) -> Split | None:
-    """Split the range that leaves the loosest line's cuts the most slack at this solution."""
-    at = coordinates(network, domain, products)
-    for line in np.argsort(-line_mismatch(network.graph, products))[:10].tolist():
-        near = network.graph.ends[line][0]
-        slack: dict[tuple[str, int], float] = {}
-        reach = 0.0
-        for quantity in ("active", "reactive"):
-            (lower, upper), x = domain.range_of(quantity)[:, line], at[quantity][line]
-            slack[quantity, line] = (x - lower) * (upper - x)
-            reach += abs(upper**2 - lower**2) if upper - lower < np.inf else 0.0
-        (lower, upper), x = domain.voltage[:, near], at["voltage"][near]
-        slack["voltage", near] = min(x - lower, upper - x) * reach
-        (lower, upper), x = domain.angle[:, line], at["angle"][line]
-        if not np.isfinite(list(slack.values())).all():
-            slack = {("angle", line): 1.0}
-        for quantity, element in sorted(slack, key=slack.__getitem__, reverse=True):
-            (lower, upper), x = domain.range_of(quantity)[:, element], at[quantity][element]
-            if upper - lower == np.inf:
-                return Split(quantity, element, float(x))
-            if upper - lower > _NARROWEST[quantity] / 10:
-                return Split(
-                    quantity, element, float((np.clip(x, lower, upper) + (lower + upper) / 2) / 2)
-                )
-    return None
+def _is_progress(before: Array, after: Array) -> bool:
+    if not np.isfinite(before).all():
+        return bool((after != before).any())
+    return bool(after[1] - after[0] < (1 - _WORTHWHILE / 2) * (before[1] - before[0]))

@@ -13,6 +13,7 @@ from pyomo.core import Block, ComponentUID, ConcreteModel, Constraint, Objective
 from pyomo_opfcvx.algebra.forms import Node, active_objective
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.certification.gaps import relative_gap
+from pyomo_opfcvx.certification.local_opf import COLD_START, WARM_START
 from pyomo_opfcvx.certification.looseness import loose_parts
 from pyomo_opfcvx.certification.methods import as_relaxation
 from pyomo_opfcvx.certification.result import Certificate
@@ -34,11 +35,7 @@ from pyomo_opfcvx.solvers.ipopt import open_session
 from pyomo_opfcvx.solvers.local import LocalSession, LocalSolution
 from pyomo_opfcvx.solvers.residuals import objective_value, worst_residual
 
-# From a relaxation's point: as IPOPT likes, and then without moving away from it first.
-_RESTARTS: tuple[dict[str, float], ...] = (
-    {},
-    {"mu_init": 1e-6, "bound_push": 1e-6, "bound_frac": 1e-6},
-)
+_RESTARTS: tuple[dict[str, float], ...] = WARM_START, {}
 _IMPROVEMENT = 1e-7
 _MOST_LOOSE_PARTS = 10
 
@@ -158,7 +155,7 @@ class ModelSearch:
         if standing.budget.stop is not None:
             return
         with standing.step(method) as step:
-            found = session.solve(standing.budget, options)
+            found = session.solve(standing.budget, COLD_START | options)
             step["status"] = found.stop.value
             if not found.variables:
                 standing.local_failure = found.message

@@ -35,9 +35,8 @@ def certificate(result: Any) -> None:
             f"{amount(submitted['max_violation'], 2)} per unit ({state})."
         )
     if (test := result.rank_test) is not None:
-        _say(
-            f"A(Θ) has rank {test['rank']} of {test['size']}: Theorem 1's test {'holds' if test['holds'] else 'fails'}."
-        )
+        outcome = "holds" if test["holds"] else "fails"
+        _say(f"A(Θ) has rank {test['rank']} of {test['size']}: Theorem 1's test {outcome}.")
     optima = result.local_optima or []
     _table(
         ("local optimum", "reached", "gap"),
@@ -109,10 +108,8 @@ def inspection(result: Any) -> None:
         for broken in theorem["broken"]:
             where = f": {_listed(broken['elements'])}" if broken["elements"] else ""
             _say(f"  It needs {broken['hypothesis']}{where}")
-    if result.shifters_needed:
-        _say(
-            f"Theorems 5 and 6 ask for {len(result.shifters_needed)} more shifters: {_listed(result.shifters_needed)}"
-        )
+    if needed := result.shifters_needed:
+        _say(f"Theorems 5 and 6 ask for {len(needed)} more shifters: {_listed(needed)}")
     _say(*result.notes)
 
 

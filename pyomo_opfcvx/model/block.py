@@ -101,6 +101,9 @@ def build_block(block: OPFBlockData, network: Network, formulation: Formulation)
         raise
     block._network, block.formulation = network, formulation
     set_point(block, flat_start(network))
+    # Flat voltages drive absurd flows through transformers, and IPOPT does better without those.
+    for flows in equations.flow_variables(block):
+        set_values(flows, np.zeros(len(flows)))
 
 
 def is_built(block: BlockData) -> bool:

@@ -11,7 +11,8 @@ Adjacency = dict[int, set[int]]
 
 # Another local reordering is worth its time only while the factorisations would dwarf it.
 _WORK_PER_TRY = 6e6
-_MOST_TRIES = 500
+_MOST_TRIES = 300
+_HOPELESS_WORK = 3e11  # beyond any solve, whatever the ordering
 _PATCH_GROWTH = 2, 5  # a patch has this many times the buses of the clique that it grows from
 
 
@@ -33,11 +34,10 @@ def chordal_cliques(graph: nx.Graph) -> list[tuple[int, ...]]:
     adjacency = {bus: set(graph.adj[bus]) for bus in graph}
     tree = _clique_tree({bus: set(around) for bus, around in adjacency.items()}, lambda bus: 1.0)
     chance, work, tries = random.Random(0), total_work(tree), 0
-    while tries + 10 < min(work / _WORK_PER_TRY, _MOST_TRIES):
+    while work < _HOPELESS_WORK and tries + 10 < min(work / _WORK_PER_TRY, _MOST_TRIES):
         cliques = [clique for clique in tree if len(clique) > 4]
-        for seed in (
-            chance.choices(cliques, [block_work(len(c)) for c in cliques], k=10) if cliques else ()
-        ):
+        weights = [block_work(len(clique)) for clique in cliques]
+        for seed in chance.choices(cliques, weights, k=10) if cliques else ():
             if seed in tree:
                 work -= _reorder_patch(tree, adjacency, seed, chance)
         tries += 10
@@ -86,7 +86,8 @@ def _absorb(tree: nx.Graph, part: Clique, whole: Clique) -> None:
 def _clique_tree(neighbours: Adjacency, bias: Callable[[int], float]) -> nx.Graph:
     eliminated = _eliminate(neighbours, bias)
     position = {bus: k for k, (bus, _) in enumerate(eliminated)}
-    tree, home = nx.Graph(), {}  # home: the clique that holds a bus and all it left behind
+    tree = nx.Graph()
+    home: dict[int, int] = {}  # the clique that holds a bus and all it left behind
     # Going backwards, each bus either extends its parent's clique or starts a new one.
     members: list[set[int]] = []
     links = []

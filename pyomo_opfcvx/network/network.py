@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from egret.data.model_data import ModelData
 
-from pyomo_opfcvx.arrays import Array, Sparse, box_minimum, times
+from pyomo_opfcvx.arrays import Array, Sparse, box_minimum, positions, times
 from pyomo_opfcvx.errors import CaseError
 from pyomo_opfcvx.io import validate
 from pyomo_opfcvx.network.branches import Branches, read_branches
@@ -103,7 +103,7 @@ class Network:
         np.minimum.at(
             upper, branches.line, np.where(along, branches.angle_max, -branches.angle_min)
         )
-        for line in np.flatnonzero(lower > upper):
+        for line in positions(lower > upper):
             raise CaseError(
                 f"{self.name}: the parallel branches of line {self.graph.line_name(line)} have "
                 "angle limits that exclude each other"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from egret.data.model_data import ModelData
 
-from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.arrays import Array, positions
 from pyomo_opfcvx.errors import CaseError
 from pyomo_opfcvx.network.elements import number
 from pyomo_opfcvx.network.network import Network
@@ -127,7 +127,7 @@ def _clear_results(elements: dict[str, Any]) -> None:
 def _write_loads(network: Network, elements: dict[str, Any], served: Array) -> None:
     """Book a changed load as one more load on its bus."""
     change = served - network.base_mva * network.load
-    for k in np.flatnonzero(change):
+    for k in positions(change):
         bus = network.graph.buses[k]
         name = f"load_{bus}_change"
         while name in elements.setdefault("load", {}):

@@ -101,6 +101,11 @@ class Session:
         finally:
             self._solver.unset_termination_callback()
         stop, x, z = _STOPS.get(str(found.status), Stop.FAILED), found.x, found.z
+        if (
+            stop is Stop.NEARLY_CONVERGED
+            and found.iterations >= self._solver.get_settings().max_iter
+        ):
+            stop = Stop.ITERATION_LIMIT
         if dualized:
             stop, x, z = _MIRRORED.get(stop, stop), z, x
         return ConicSolution(

@@ -88,8 +88,10 @@ class ConicProblem:
         )
 
     def row_scales(self) -> Array:
-        """Factors that bring wide cones down to radius one. Left as they are, limits that never bind
-        keep an interior-point method far from its central path for many iterations."""
+        """Factors that bring wide cones down to radius one.
+
+        Limits that never bind keep an interior-point method off its central path for long.
+        """
         scales = np.ones(len(self.offset))
         for segment, span in self.spans():
             if segment.cone is Cone.SECOND_ORDER:

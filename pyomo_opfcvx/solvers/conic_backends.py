@@ -24,7 +24,7 @@ def backend(name: str) -> ModuleType:
 def solve_scaled(
     name: str, problem: ConicProblem, settings: ConicSettings, unit: float
 ) -> ConicSolution:
-    """Solve with the objective counted in `unit`, which should be the size of a typical multiplier."""
+    """Solve with the objective counted in `unit`, a little above a typical multiplier."""
     scaled = replace(settings, target=settings.target / unit)
     solution = backend(name).solve(problem.scaled(1 / unit), scaled)
     return replace(solution, z=solution.z * unit)

@@ -75,7 +75,7 @@ class ConicModel:
         it is the PSD multiplier matrix.
         """
         z, slack = solution.z, self.full.matrix @ solution.x + self.full.offset
-        matrices = {}
+        matrices: dict[int, Array] = {}
         for group, span in self.hermitian_spans(reduced=False):
             factors = group.factors(z[span])
             products = factors @ factors.conj().swapaxes(1, 2)

@@ -90,7 +90,7 @@ class Budget:
 
 
 def one_blas_thread() -> Any:
-    """A context for work on many small matrices, where BLAS threads only get in each other's way."""
+    """A context for work on many small matrices, where BLAS threads only hinder each other."""
     return _thread_pools().limit(limits=1, user_api="blas")
 
 

@@ -28,7 +28,9 @@ _STOPS = {
     "Maximum_CpuTime_Exceeded": Stop.TIME_LIMIT,
     "Maximum_WallTime_Exceeded": Stop.TIME_LIMIT,
 }
-_MUMPS_OPTIONS: dict[str, Any] = {}
+# AMD is the quickest of MUMPS's orderings on network problems. IPOPT still refines a step whose
+# residual is poor.
+_MUMPS_OPTIONS = {"mumps_pivot_order": 0, "min_refinement_steps": 0}
 
 
 class CasadiSession:
@@ -78,6 +80,7 @@ class CasadiSession:
                 "ipopt": ipopt,
                 "iteration_callback": self._watcher,
                 "print_time": False,
+                "inputs_check": False,  # it prints its doubts; crossed limits are caught earlier
                 "show_eval_warnings": False,
                 "calc_lam_p": False,
                 "no_nlp_grad": True,

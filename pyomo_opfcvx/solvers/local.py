@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.solvers.control import Budget, Stop
 
-# IPOPT's own default lets constraints be off by 1e-4, and relaxes their limits as far.
+# IPOPT's own defaults let constraints be off by 1e-4, and widen every limit by 1e-8.
 DEFAULT_OPTIONS: dict[str, Any] = {
     "constr_viol_tol": 1e-7,
     "acceptable_constr_viol_tol": 1e-7,

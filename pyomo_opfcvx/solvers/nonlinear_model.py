@@ -104,7 +104,7 @@ class NonlinearModel:
         inside_terms = np.zeros(len(self.columns), dtype=bool)
         for template in self.templates.by_shape.values():
             inside_terms[np.ravel(template.columns)] = True
-        unlimited = np.isinf(self._box).all(axis=0)
+        unlimited = np.isinf(self._box[0]) & np.isinf(self._box[1])
         definitions = []
         for row, constraint in enumerate(self.constraints, start=1):
             if (variable := defined_variable(constraint)) is not None:

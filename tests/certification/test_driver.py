@@ -189,3 +189,22 @@ def test_bad_options_are_named(keywords, named):
 def test_a_case_without_costs_suggests_another_objective():
     with pytest.raises(opf.CaseError, match="--objective generation"):
         opf.certify("case4gs")
+
+
+def test_a_cost_that_is_sensitive_to_the_tolerance_is_still_certified():
+    # A unit at 1e6 $/MWh that runs 1e-8 below its minimum would undercut the bound by 2.6e-4.
+    dear = {"data_type": "cost_curve", "cost_curve_type": "polynomial", "values": {1: 1e6}}
+    limits = {"p_min": 0, "p_max": 50, "q_min": 0, "q_max": 0}
+    result = opf.certify(edited(RING, "generator", "reserve", bus="2", p_cost=dear, **limits))
+    assert result.verdict == "certified"
+    assert result.upper_bound == approx(RING_COST, rel=1e-6)
+
+
+def test_a_tiny_rating_is_met_to_the_tolerance():
+    dear = {"data_type": "cost_curve", "cost_curve_type": "polynomial", "values": {1: 100}}
+    limits = {"p_min": 0, "p_max": 50, "q_min": -50, "q_max": 50}
+    data = edited(RING, "generator", "local", bus="7", p_cost=dear, **limits)
+    result = opf.certify(edited(data, "branch", "5", rating_long_term=0.1))
+    branch = result.solution.data["elements"]["branch"]["5"]
+    assert abs(complex(branch["pf"], branch["qf"])) == approx(0.1, abs=1e-4)
+    assert result.verdict == "certified"

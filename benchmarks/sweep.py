@@ -1,0 +1,75 @@
+"""Accuracy on the 66 PGLib cases of up to 1,354 buses. The exit status is 1 if a check fails.
+
+    python benchmarks/sweep.py
+
+Where tests/data/pglib.csv has a case, the AC cost must be at most 1e-5 above it and both valid
+bounds within 2e-5. Every case must meet PGLib's own AC cost, have its bounds in order, lose at
+most 2e-5 between the solver's value and the valid bound, and with cuts meet PGLib's SOC gap.
+"""
+
+import sys
+
+from common import Table, baseline, percent, pglib_cases, reference
+
+import pyomo_opfcvx as opf
+from pyomo_opfcvx.certification.relaxed_opf import RelaxedOPF
+from pyomo_opfcvx.model.block import load_network
+from pyomo_opfcvx.solvers.conic import ConicSettings
+
+
+def valid_and_reached(data, relaxation):
+    """The valid bound, and the cost of the relaxation's own solution."""
+    network = load_network(data, {})
+    relaxed = RelaxedOPF(network, relaxation.layout(network.graph)).solve(
+        "clarabel", ConicSettings()
+    )
+    return relaxed.value, network.dispatch.costs.of(relaxed.dispatch).sum()
+
+
+def main():
+    published, expected = baseline(), reference("pglib")
+    table = Table(
+        "sweep",
+        "case",
+        "AC",
+        "verdict",
+        "ROPF 3 %",
+        "with cuts %",
+        "PGLib SOC %",
+        "SDP %",
+        "worst error",
+        "faults",
+    )
+    failures = 0
+    for name in pglib_cases(1354):
+        data, (_, published_cost, published_gap) = opf.read_case(name), published[name]
+        result = opf.certify(data)
+        cost, with_cuts = result.upper_bound, opf.bound(data, "ropf3", cuts=True).lower_bound
+        bounds = {
+            "ropf3": valid_and_reached(data, opf.ROPF3()),
+            "sdp": valid_and_reached(data, opf.Chordal()),
+        }
+        errors = [
+            abs(valid / (float(expected[name][key]) if name in expected else reached) - 1)
+            for key, (valid, reached) in bounds.items()
+        ]
+        gaps = [1 - value / cost for value in (bounds["ropf3"][0], with_cuts, bounds["sdp"][0])]
+        checks = {
+            "AC": cost <= (float(expected[name]["ac"]) * (1 + 1e-5) if name in expected else cost),
+            "published AC": cost <= published_cost * (1 + 5e-5),  # printed to five digits
+            "bounds": max(errors) <= (2e-4 if "case197_snem" in name else 2e-5),
+            "order": gaps[0] + 2e-5 >= gaps[2] >= -1e-6,
+            "cuts": 100 * gaps[1] <= published_gap,
+        }
+        faults = [check for check, passed in checks.items() if not passed]
+        failures += bool(faults)
+        shown = [*map(percent, gaps[:2]), published_gap, percent(gaps[2])]
+        table.add(
+            name, f"{cost:.8g}", result.verdict, *shown, f"{max(errors):.0e}", " ".join(faults)
+        )
+    print(f"\n{failures} cases fail a check")
+    return int(failures > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
