@@ -14,6 +14,7 @@ from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.certification.dual_function import DualFunction, Multipliers
 from pyomo_opfcvx.certification.packing import unpack
 from pyomo_opfcvx.network.cuts import Domain, series_flow
+from pyomo_opfcvx.network.feeders import starting_domain
 from pyomo_opfcvx.network.network import Network
 
 _OUTWARD = 1e-12  # covers the rounding in turning a bound into a limit
@@ -117,7 +118,7 @@ def replay(network: Network, root: Node) -> tuple[float, int]:
     """The lower bound that a tree proves, and the number of steps that it took."""
     overall, count = math.inf, 0
     # `ceiling` is the lowest cutoff so far: points that cost more may have been discarded.
-    pending = [(root, Domain.of(network), -math.inf, math.inf)]
+    pending = [(root, starting_domain(network), -math.inf, math.inf)]
     while pending:
         node, domain, bound, ceiling = pending.pop()
         for step in node.steps:

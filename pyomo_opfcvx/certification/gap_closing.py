@@ -22,6 +22,7 @@ from pyomo_opfcvx.certification.tightening import tighten
 from pyomo_opfcvx.model.formulations import ROPF2, ROPF3, Chordal
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.cuts import Domain
+from pyomo_opfcvx.network.feeders import starting_domain
 from pyomo_opfcvx.solvers.conic import ConicSettings
 from pyomo_opfcvx.solvers.control import Budget, one_blas_thread
 
@@ -48,7 +49,8 @@ class Region:
         return None if self.relaxed is None else self.relaxed.products
 
 
-def close_the_gap(search: Search, jobs: int) -> None:
+def close_the_gap(search: Search, jobs: int = 1, root_only: bool = False) -> None:
+    """With `root_only`, one solve with every cut that needs no tightening."""
     standing, graph = search.standing, search.network.graph
     if standing.should_stop:
         return
@@ -69,10 +71,10 @@ def close_the_gap(search: Search, jobs: int) -> None:
         ThreadPoolExecutor(jobs) as pool,
     ):
         closer = GapCloser(search, strong, quick, budget, pool, jobs)
-        closer.run()
+        closer.run(root_only)
         step["value"] = closer.lower
         step["status"] = f"{closer.solves} solves, {closer.splits} splits"
-    if not standing.should_stop:
+    if not standing.should_stop and not root_only:
         cause = (
             f"ran for its default {DEFAULT_SECONDS:g} s"
             if budget.stop
@@ -101,7 +103,7 @@ class GapCloser:
         )
         self.lines_per_round = _LINES_PER_ROUND * (1 if quick is strong else 2)
         self.root = Node()
-        self.open = [Region(-math.inf, self.root, Domain.of(self.network))]
+        self.open = [Region(-math.inf, self.root, starting_domain(self.network))]
         self.closed = math.inf  # the least bound of the leaves that are done with
         self.solves = self.splits = self.next_restart = 0
 
@@ -114,9 +116,9 @@ class GapCloser:
         """Points that would not beat the best one by the tolerance need not be kept."""
         return self.standing.below_upper(0.98 * self.standing.tol)
 
-    def run(self) -> None:
+    def run(self, root_only: bool) -> None:
         self._bound(self.open[0])
-        while self.open and not self.standing.is_settled and self.budget.stop is None:
+        while self.open and not (root_only or self.standing.is_settled or self.budget.stop):
             self._tighten(self.open[0])
             self._branch(heapq.heappop(self.open))
             self._publish()

@@ -42,13 +42,13 @@ def prepare(network: Network, relaxation: Any, cuts: bool) -> Method:
     return lambda search: search.relax(chosen.label, layout, chosen.cuts)
 
 
-def stronger_bounds(search: Search, cuts: bool, always: bool = False) -> None:
+def stronger_bounds(search: Search, cuts: bool) -> None:
     """The SDP bound if it fits the time and memory, and else as much of it as does."""
     full, graph = Chordal(cuts=cuts), search.network.graph
     if Effort.of([2] * graph.line_count).obstacle(search.standing.budget):
         return  # not even the cheapest fits, so spare the time that finding cliques takes
     layout = full.layout(graph)
-    if not layout.blocks and not always:
+    if not layout.blocks:
         return  # without cycles, ROPF 3 is the SDP
     if search.relax(full.label, layout, cuts, optional=True, stop_early=True) is None:
         bound_adaptively(search, cuts)

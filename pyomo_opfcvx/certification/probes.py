@@ -42,11 +42,12 @@ def line_probes(
         if upper - lower > _NARROWEST[quantity]:
             yield Probe(quantity, element, 1.0), 0
             yield Probe(quantity, element, -1.0), 1
-    # Once the flows have ranges, those hold the angle more tightly than its own probes do.
+    # Once the flows have been probed, their ranges hold the angle more tightly than its own probes do.
+    is_untouched = domain.active[0, line] == -domain.active[1, line]
     lower, upper = domain.angle[:, line].tolist()
     if upper - lower > math.pi:
         yield Probe("angle", line, angle), 0
-    elif upper - lower > _NARROWEST["angle"] and np.isinf(domain.active[:, line]).any():
+    elif upper - lower > _NARROWEST["angle"] and is_untouched:
         yield Probe("angle", line, lower + math.pi / 2), 0
         yield Probe("angle", line, upper - math.pi / 2), 1
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_opfcvx.certification.gap_closing import close_the_gap
 from pyomo_opfcvx.certification.local_opf import WARM_START, Candidate
 from pyomo_opfcvx.certification.methods import Method, stronger_bounds
 from pyomo_opfcvx.certification.multistart import random_start
@@ -34,9 +35,9 @@ def bound_automatically(search: Search, cuts: bool) -> None:
         stronger_bounds(search, cuts)
     if search.strongest is not tried:
         improve_from(search, search.strongest)
-    if search.best is None and not cuts and not standing.should_stop:
+    if search.best is None:
         # The cuts often prove infeasibility where the plain relaxations cannot.
-        stronger_bounds(search, cuts=True, always=True)
+        close_the_gap(search, root_only=True)
 
 
 def bound_with(search: Search, method: Method) -> None:
