@@ -41,13 +41,11 @@ class Effort:
         """Why the step should not be started, if at all. With no budget, only memory counts."""
         if self.memory > (free := free_memory()):
             return f"it needs about {self.memory / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free"
-        if budget is not None and self.seconds > allowance(budget):
+        if budget is None:
+            return None
+        if self.seconds > (PATIENCE if budget.remaining == math.inf else budget.remaining):
             return f"it would take about {self.seconds:.3g} s; allow that with a longer time limit"
         return None
-
-
-def allowance(budget: Budget) -> float:
-    return PATIENCE if budget.remaining == math.inf else budget.remaining
 
 
 def free_memory() -> float:

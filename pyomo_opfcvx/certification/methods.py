@@ -44,11 +44,14 @@ def prepare(network: Network, relaxation: Any, cuts: bool) -> Method:
 
 def stronger_bounds(search: Search, cuts: bool) -> None:
     """The SDP bound if it fits the time and memory, and else as much of it as does."""
-    full, graph = Chordal(cuts=cuts), search.network.graph
-    if Effort.of([2] * graph.line_count).obstacle(search.standing.budget):
-        return  # not even the cheapest fits, so spare the time that finding cliques takes
-    layout = full.layout(graph)
-    if not layout.blocks:
-        return  # without cycles, ROPF 3 is the SDP
-    if search.relax(full.label, layout, cuts, optional=True, stop_early=True) is None:
-        bound_adaptively(search, cuts)
+    graph, standing = search.network.graph, search.standing
+    if obstacle := Effort.of([2] * graph.line_count).obstacle(standing.budget):
+        standing.notes.append(f"No stronger relaxation was tried: {obstacle}.")
+        return
+    for relaxation in (Chordal(cuts=cuts), ROPF2(split=True, cuts=cuts)):
+        layout = relaxation.layout(graph)
+        if not layout.blocks or standing.should_stop:
+            return  # without cycles, ROPF 3 is the SDP
+        if search.relax(relaxation.label, layout, cuts, optional=True, stop_early=True):
+            return
+    bound_adaptively(search, cuts)

@@ -42,7 +42,7 @@ def line_probes(
         if upper - lower > _NARROWEST[quantity]:
             yield Probe(quantity, element, 1.0), 0
             yield Probe(quantity, element, -1.0), 1
-    # Once the flows have been probed, their ranges hold the angle more tightly than its own probes do.
+    # Once probed, the flows' ranges hold the angle more tightly than its own probes do.
     is_untouched = domain.active[0, line] == -domain.active[1, line]
     lower, upper = domain.angle[:, line].tolist()
     if upper - lower > math.pi:

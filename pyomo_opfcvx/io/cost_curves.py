@@ -99,7 +99,7 @@ def _check_piecewise(values: object, key: str, is_fixed: bool) -> None:
             )
     powers, costs = np.array(points).T
     with np.errstate(all="ignore"):
-        excess = costs - np.interp(powers, *np.array(_lower_hull(points)).T)
+        excess = costs - np.interp(powers, *np.array(lower_hull(points)).T)
         if not excess.max() <= ROUNDING_ALLOWANCE * np.ptp(costs):
             raise Fault(
                 f"has a piecewise {key} that is concave at {powers[excess.argmax()]:g}, "
@@ -107,7 +107,7 @@ def _check_piecewise(values: object, key: str, is_fixed: bool) -> None:
             )
 
 
-def _lower_hull(points: list[tuple[float, float]]) -> list[tuple[float, float]]:
+def lower_hull(points: list[tuple[float, float]]) -> list[tuple[float, float]]:
     hull: list[tuple[float, float]] = []
     for x, y in points:
         while len(hull) > 1:

@@ -12,6 +12,7 @@ from numpy.polynomial import polynomial as poly
 
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.errors import CaseError
+from pyomo_opfcvx.io.cost_curves import lower_hull
 
 _FAR = 1e9  # stands in for an infinite limit while searching for a minimum
 
@@ -39,14 +40,7 @@ class Curve:
     def convex_minorant(self, lower: float, upper: float) -> Curve:
         """The convex hull over the limits. Rounded breakpoints can leave a curve nonconvex."""
         beyond = [x for x in (lower, upper) if np.isfinite(x) and not self.x[0] <= x <= self.x[-1]]
-        hull: list[tuple[float, float]] = []
-        for x, y in sorted([*zip(self.x, self.y), *((x, self(x)) for x in beyond)]):
-            while len(hull) > 1:
-                (x0, y0), (x1, y1) = hull[-2:]
-                if (y1 - y0) * (x - x0) < (y - y0) * (x1 - x0):
-                    break
-                hull.pop()
-            hull.append((x, y))
+        hull = lower_hull(sorted([*zip(self.x, self.y), *((x, self(x)) for x in beyond)]))
         convex, (first, last) = Curve(*np.array(hull).T), self.slopes[[0, -1]]
         if np.isinf([lower, upper]).all() and first > last + 1e-12 * self.steepest:
             raise CaseError(
