@@ -150,7 +150,7 @@ class Standing:
     def _reason(self, verdict: str, bound_only: bool) -> str:
         stop = self.budget.stop
         early = "" if stop is None else f" The search {stop.value}."
-        percent = f"{100 * max(self.gap, 0.0):.3g}%"
+        percent = f"{100 * max(self.gap, min(self.tol, ZERO_GAP)):.3g}%"
         if verdict == "infeasible":
             return f"No operating point exists: a checked dual ray ({self.method}) proves it."
         if verdict == "certified":
