@@ -54,14 +54,12 @@ class DomainRelaxation:
     def probe(
         self, probes: Iterable[Probe], cutoff: float, centre: Array
     ) -> Iterator[tuple[Probe, float, Multipliers, Array | None]]:
-        """For each probe: its valid bound among points that cost at most `cutoff`, the proof, and
-        the products at which the solver stopped. `centre` is a dispatch near the optimum."""
+        """Yield each probe, its valid bound, the proof, and the products where the solver ended.
+
+        Only points that cost at most `cutoff` count. `centre` is a dispatch near the optimum.
+        """
         network, problem = self.bare.network, self._with_cutoff(cutoff, centre)
-        solve = for_objectives(
-            self.solver,
-            problem,
-            replace(self.settings, tolerance=1e-6),
-        )
+        solve = for_objectives(self.solver, problem, replace(self.settings, tolerance=1e-6))
         for probe in probes:
             direction = probe.direction(network)
             linear = np.zeros(len(problem.lower))

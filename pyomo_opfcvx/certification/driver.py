@@ -12,6 +12,7 @@ from pyomo.core.base.block import Block, BlockData
 from pyomo_opfcvx.certification import strategy
 from pyomo_opfcvx.certification.gap_closing import close_the_gap
 from pyomo_opfcvx.certification.gaps import relative_gap
+from pyomo_opfcvx.certification.local_opf import Candidate
 from pyomo_opfcvx.certification.methods import RELAXATIONS, as_relaxation, prepare
 from pyomo_opfcvx.certification.multistart import local_optima, run_starts
 from pyomo_opfcvx.certification.result import Certificate, Comparison, strict_json
@@ -82,17 +83,7 @@ def certify(
     if starts > 1:
         details["local_optima"] = local_optima(search, from_starts)
     if submitted is not None:
-        details["submitted"] = strict_json(
-            {
-                "cost": submitted.cost,
-                "feasible": submitted.violation.is_tolerable,
-                "max_violation": submitted.violation.amount,
-                "worst_constraint": submitted.violation.where,
-                "gap": relative_gap(
-                    submitted.cost, min(standing.lower, standing.upper), standing.cost_unit
-                ),
-            }
-        )
+        details["submitted"] = _assessment(submitted, standing)
     return search.certificate(**details)
 
 
@@ -152,6 +143,18 @@ def compare(
         gap = math.inf if value is None else relative_gap(standing.upper, value, standing.cost_unit)
         row |= {"formulation": name, "value": value, "gap": strict_json(max(gap, 0.0))}
     return search.certificate(Comparison, formulations=rows)
+
+
+def _assessment(submitted: Candidate, standing: Standing) -> dict[str, Any]:
+    lower = min(standing.lower, standing.upper)
+    figures = {
+        "cost": submitted.cost,
+        "feasible": submitted.violation.is_tolerable,
+        "max_violation": submitted.violation.amount,
+        "worst_constraint": submitted.violation.where,
+        "gap": relative_gap(submitted.cost, lower, standing.cost_unit),
+    }
+    return strict_json(figures)
 
 
 def _as_model(case: Any, cost: Any, data: Any, options: dict[str, Any]) -> BlockData | None:

@@ -22,7 +22,7 @@ def bound_by_dual_opf(search: Search) -> Relaxed | None:
     with standing.step("dual", layout := Chordal().layout(graph)) as step:
         if standing.skips(step, layout.sizes, optional=False):
             return None
-        compiled = ConicModel(model := DualOPF.of(network))
+        compiled = ConicModel(model := DualOPF.of(network, layout))
         # The variables are prices here, so it is they that are counted in a typical price.
         problem, unit = compiled.problem, typical_price(network)
         shrunk = {name: getattr(problem, name) / unit for name in ("offset", "lower", "upper")}

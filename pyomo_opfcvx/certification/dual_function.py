@@ -102,7 +102,8 @@ class DualFunction:
     ) -> tuple[Sparse, Array]:
         """A(Θ) without the voltage limits' multipliers, and the size of what each row sums."""
         network, graph = self.network, self.network.graph
-        on_flows, on_flows_size = (f(multipliers.balance[self.end_bus]) for f in (np.copy, np.abs))
+        on_flows = multipliers.balance[self.end_bus]
+        on_flows_size = np.abs(on_flows)
         on_flows[self.ends] += multipliers.apparent
         on_flows_size[self.ends] += np.abs(multipliers.apparent)
         on_rows = np.maximum(multipliers.inequalities[self.slots], 0)
@@ -119,9 +120,8 @@ class DualFunction:
         column = np.concatenate([buses, graph.to_bus, self.from_node])
         entries = np.concatenate([own, mutual / 2, mutual.conj() / 2])
         sizes = np.concatenate([own_size, *[np.abs(mutual_size)] * 2])
-        return sp.csr_array((entries, (row, column)), (count, count)), np.bincount(
-            row, sizes, count
-        )
+        matrix = sp.csr_array((entries, (row, column)), (count, count))
+        return matrix, np.bincount(row, sizes, count)
 
     @np.errstate(over="ignore", invalid="ignore")
     def __call__(
@@ -147,9 +147,8 @@ class DualFunction:
         on_rules = multipliers.capability
         on_rules = np.where(dispatch.capability_is_equality, on_rules, np.maximum(on_rules, 0))
         price = (balance.conj() @ dispatch.injection).real - on_rules @ dispatch.capability
-        price_size = np.abs(balance) @ abs(dispatch.injection) + np.abs(on_rules) @ abs(
-            dispatch.capability
-        )
+        price_size = np.abs(balance) @ abs(dispatch.injection)
+        price_size += np.abs(on_rules) @ abs(dispatch.capability)
         x = dispatch.costs.best_response(price, weight, *self.box)
         reach = np.where(np.isfinite(self.box), np.abs(self.box), np.abs(x)).max(axis=0)
         parts = np.concatenate(

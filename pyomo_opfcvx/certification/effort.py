@@ -25,6 +25,7 @@ _MARGIN = 1.2
 
 @dataclass(frozen=True)
 class Effort:
+    setup_seconds: float  # the part that cannot be interrupted
     seconds: float
     memory: float  # bytes
 
@@ -34,16 +35,17 @@ class Effort:
         side = (buses * (2 * buses - 1))[buses > 2]
         counts = np.array([len(buses), len(side), np.sum(side**2), np.sum(side**3)])
         iterations = max(20, 5 + 12 * math.log10(len(buses) + 1))
-        seconds = (_SECONDS_TO_SET_UP + iterations * _SECONDS_PER_ITERATION) @ counts
-        return cls(_MARGIN * float(seconds), _MARGIN * float(_BYTES @ counts))
+        setup, each, memory = (
+            _MARGIN * np.array([_SECONDS_TO_SET_UP, _SECONDS_PER_ITERATION, _BYTES]) @ counts
+        )
+        return cls(setup, setup + iterations * each, memory)
 
-    def obstacle(self, budget: Budget | None) -> str | None:
-        """Why the step should not be started, if at all. With no budget, only memory counts."""
+    def obstacle(self, budget: Budget, must_finish: bool = True) -> str | None:
+        """Why the step should not be started, if at all. One that is cut short still bounds."""
         if self.memory > (free := free_memory()):
             return f"it needs about {self.memory / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free"
-        if budget is None:
-            return None
-        if self.seconds > (PATIENCE if budget.remaining == math.inf else budget.remaining):
+        left = PATIENCE if must_finish and budget.remaining == math.inf else budget.remaining
+        if (self.seconds if must_finish else self.setup_seconds) > left:
             return f"it would take about {self.seconds:.3g} s; allow that with a longer time limit"
         return None
 

@@ -25,10 +25,8 @@ def line_mismatch(graph: Graph, products: Array) -> Array:
 
 def cycle_mismatch(graph: Graph, products: Array, cycles: list[Cycle]) -> Array:
     """The flow that each cycle's angle sum, which (14) needs to be zero, would drive round it."""
-    angle, reactance = (
-        np.angle(graph.split(products)[1]).tolist(),
-        (1 / abs(graph.admittance)).tolist(),
-    )
+    angle = np.angle(graph.split(products)[1]).tolist()
+    reactance = (1 / abs(graph.admittance)).tolist()
     flows = []
     for cycle in cycles:
         steps = [(i, graph.line_between[i, j]) for i, j in zip(cycle, (*cycle[1:], cycle[0]))]

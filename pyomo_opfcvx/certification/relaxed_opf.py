@@ -47,17 +47,16 @@ class RelaxedOPF:
         self, network: Network, layout: Layout, cuts: bool = False, bare: bool = False
     ) -> None:
         """A bare relaxation has none of the dual function's rows: its user appends their own."""
-        self.network, self.layout, self.unit = (
-            network,
-            layout,
-            _PRICES_PER_UNIT * typical_price(network),
-        )
+        self.network, self.layout = network, layout
+        self.unit = _PRICES_PER_UNIT * typical_price(network)
         grid = (model := opf_model(network, GivenLayout(layout, cuts=cuts))).grid
         self.dual = DualFunction(network, Domain.of(network) if cuts else None)
         families = self.dual.slots[0]
         components = {family: _component(grid, FAMILIES[family]) for family in np.unique(families)}
-        while bare and components:
-            components.popitem()[1].deactivate()
+        if bare:
+            for component in components.values():
+                component.deactivate()
+            components = {}
         compiled = ConicModel(model)
         self.problem = compiled.problem
         self.product_columns = compiled.columns_of(product_variables(grid, network))
@@ -88,9 +87,8 @@ class RelaxedOPF:
         best = self.read(found)
         reached = math.nan if found.stop is Stop.INFEASIBLE else self.problem.objective(found.x)
         allowed = _SMALL_LOSS if len(self.problem.offset) < _SMALL_ROWS else _LOSS
-        is_enough = best.value >= settings.target or abs(reached - best.value) <= allowed * abs(
-            reached
-        )
+        loss = abs(reached - best.value)
+        is_enough = best.value >= settings.target or loss <= allowed * abs(reached)
         if is_enough or settings.budget.stop or settings.budget.remaining < found.seconds:
             return best
         if best.products is not None and found.stop is not Stop.FAILED:
@@ -164,11 +162,8 @@ def typical_price(network: Network) -> float:
         middle = (low + high) / 2
         price = np.full(dispatch.size, 10**middle)
         supply = dispatch.costs.best_response(price, 1.0, *dispatch.box)[units]
-        low, high = (
-            (middle, high)
-            if np.nan_to_num(supply, posinf=1e12, neginf=-1e9).sum() < demand
-            else (low, middle)
-        )
+        is_short = np.nan_to_num(supply, posinf=1e12, neginf=-1e9).sum() < demand
+        low, high = (middle, high) if is_short else (low, middle)
     # Free or insufficient generation sets no price.
     return 10**high if low > -9 and high < 12 else dispatch.costs.unit(*dispatch.box)
 

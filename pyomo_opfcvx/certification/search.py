@@ -126,7 +126,7 @@ class Search:
         optional: bool = False,
         stop_early: bool = False,
     ) -> Relaxed | None:
-        """Solve a relaxation, unless memory or (for an optional one) time is too short for it."""
+        """Solve a relaxation, unless time or memory is too short for it."""
         standing = self.standing
         if standing.budget.stop is not None:
             return None

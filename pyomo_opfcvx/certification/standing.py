@@ -110,8 +110,8 @@ class Standing:
         self.report()
 
     def skips(self, step: dict[str, Any], sizes: list[int], optional: bool) -> bool:
-        """Whether memory, or for an optional step time, is too short for these blocks."""
-        if obstacle := Effort.of(sizes).obstacle(self.budget if optional else None):
+        """Whether time or memory is too short for these blocks. An optional step must finish."""
+        if obstacle := Effort.of(sizes).obstacle(self.budget, must_finish=optional):
             self.skip(step, obstacle)
         return obstacle is not None
 

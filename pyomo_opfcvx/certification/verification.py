@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -27,7 +28,7 @@ _AGREEMENT = 1e-9
 
 @dataclass(frozen=True, kw_only=True)
 class Verification(Report):
-    """Whether a certificate's claims hold. Every figure is recomputed, and none copied."""
+    """Whether a certificate's claims hold. Every figure is recomputed."""
 
     valid: bool
     reason: str
@@ -56,7 +57,7 @@ def verify(certificate: str | PathLike[str], case: Any, **options: Any) -> Verif
     started = time.perf_counter()
     document, data = read_document(certificate), read_case(case)
     name = data.data["system"].get("model_name", "the network")
-    asked = ProblemOptions.from_keywords(options)
+    ProblemOptions.from_keywords(options)  # a mistyped option is the caller's error
 
     def rejected(reason: str) -> Verification:
         return Verification(
@@ -67,6 +68,7 @@ def verify(certificate: str | PathLike[str], case: Any, **options: Any) -> Verif
         network = Network.from_model_data(data, ProblemOptions.from_keywords(document["problem"]))
         if fingerprint(network) != document["fingerprint"]:
             return rejected("The certificate is about another network, or other problem options.")
+        asked = ProblemOptions.from_keywords(document["problem"] | options)
         if options and fingerprint(Network.from_model_data(data, asked)) != document["fingerprint"]:
             return rejected(
                 f"The certificate is about other problem options: {document['problem']}."
@@ -79,83 +81,79 @@ def verify(certificate: str | PathLike[str], case: Any, **options: Any) -> Verif
     return Verification(case=name, seconds=time.perf_counter() - started, **strict_json(found))
 
 
-def _same_angles(claimed: dict[str, float] | None, found: dict[str, float]) -> bool:
-    return all(
-        abs(math.remainder(angle - found[line], 360)) <= _AGREEMENT
-        for line, angle in (claimed or {}).items()
-    )
-
-
 def _recheck(claims: dict[str, Any], evidence: Evidence) -> dict[str, Any]:
     network, point, proof = evidence.network, evidence.point, evidence.proof
-    tol, unit = (
-        nonnegative("tol", claims["tol"]),
-        network.dispatch.costs.unit(*network.dispatch.box),
-    )
     for key in ("upper_bound", "lower_bound", "gap", "max_violation"):
         if claims[key] is not None and not math.isfinite(claims[key]):
             raise ValueError(f"{key} is not finite")
-    faults, upper, violation = [], math.inf, None
-    if point is not None:
-        violation = worst_violation(network, point)
-        if violation.is_tolerable:
-            upper = point.cost(network)
-        else:
-            faults.append(f"the point violates the {violation.where} by {violation.amount:.1e}")
-        stated = claims["max_violation"]
-        if not faults and stated is not None and stated < violation.amount - _AGREEMENT:
-            faults.append(f"the largest violation is {violation.amount:.1e}, not {stated:.1e}")
-        if not faults and not _same_angles(claims["phase_shifts"], phase_shifts(network, point)):
-            faults.append("the point has other phase shifts")
-    lower, steps = -math.inf, 0
-    if isinstance(proof, Node):
-        lower, steps = replay(network, proof)
-    elif proof is not None:
-        domain = Domain.of(network) if proof.uses_cuts else None
-        lower, steps = cost_bound(DualFunction(network, domain), proof), 1
+    tol = nonnegative("tol", claims["tol"])
+    unit = network.dispatch.costs.unit(*network.dispatch.box)
+    violation = None if point is None else worst_violation(network, point)
+    if violation is not None and not violation.is_tolerable:
+        return _refusal(f"the point violates the {violation.where} by {violation.amount:.1e}")
 
-    verdict = verdict_for(upper, lower, unit, tol + _AGREEMENT * (claims["verdict"] == "certified"))
+    upper = math.inf if point is None else point.cost(network)
+    lower, steps = _proved_bound(network, proof)
+    leeway = _AGREEMENT if claims["verdict"] == "certified" else 0.0
+    verdict = verdict_for(upper, lower, unit, tol + leeway)
     if point is None and math.isfinite(lower) and claims["verdict"] == "bounded":
         verdict = "bounded"  # a lower bound alone
     has_gap = verdict in ("certified", "bounded") and point is not None
     gap = max(relative_gap(upper, lower, unit), 0.0) if has_gap else math.inf
     is_dual_bound = isinstance(proof, Multipliers) and not proof.uses_cuts
-
-    if (
-        (claimed := claims["upper_bound"]) is not None
-        and not faults
-        and not (abs(claimed - upper) <= _AGREEMENT * gap_scale(claimed, unit))
-    ):
-        faults.append(f"the point costs {upper:.10g}, not {claimed:.10g}")
-    if (claimed := claims["lower_bound"]) is not None and not (
-        claimed <= lower + _AGREEMENT * gap_scale(claimed, unit)
-    ):
-        faults.append(f"the multipliers prove a lower bound of {lower:.10g}, not {claimed:.10g}")
-    if not faults and claims["gap"] is not None and not claims["gap"] >= gap - 2 * _AGREEMENT:
-        faults.append(f"the gap is {gap:.3g}, not {claims['gap']:.3g}")
-    if not faults and claims["verdict"] != verdict:
-        faults.append(f"the evidence supports the verdict {verdict}, not {claims['verdict']}")
-    if (
-        not faults
-        and claims["zero_duality_gap"]
-        and not (is_dual_bound and gap <= ZERO_GAP + _AGREEMENT)
-    ):
-        faults.append("the evidence does not show a zero duality gap")
-    if faults:
-        return {"valid": False, "reason": f"The certificate does not hold: {'; '.join(faults)}."}
-    # The file chooses its own tolerance, so "certified" says little without it.
-    within = f", at a tolerance of {tol:g}" if verdict == "certified" else ""
-    return {
-        "valid": True,
-        "reason": f"Every claim of the certificate holds; its verdict is {verdict}{within}.",
+    found = {
         "verdict": verdict,
         "upper_bound": upper,
         "lower_bound": min(lower, upper) if has_gap else lower,
         "gap": gap,
         "max_violation": None if violation is None else violation.amount,
+        "zero_duality_gap": is_dual_bound and gap <= ZERO_GAP + _AGREEMENT,
+    }
+    shifts = {} if point is None else phase_shifts(network, point)
+    if fault := next(_overstatements(claims, found, shifts, unit), None):
+        return _refusal(fault)
+    # The file chooses its own tolerance, so "certified" says little without it.
+    within = f", at a tolerance of {tol:g}" if verdict == "certified" else ""
+    return found | {
+        "valid": True,
+        "reason": f"Every claim of the certificate holds; its verdict is {verdict}{within}.",
         "bound_method": claims["bound_method"],
-        "zero_duality_gap": is_dual_bound and gap <= ZERO_GAP,
         "tol": tol,
         "problem": network.options.to_dict(),
         "steps_checked": steps,
     }
+
+
+def _proved_bound(network: Network, proof: Multipliers | Node | None) -> tuple[float, int]:
+    if proof is None:
+        return -math.inf, 0
+    if isinstance(proof, Node):
+        return replay(network, proof)
+    domain = Domain.of(network) if proof.uses_cuts else None
+    return cost_bound(DualFunction(network, domain), proof), 1
+
+
+def _overstatements(
+    claims: dict[str, Any], found: dict[str, Any], shifts: dict[str, float], unit: float
+) -> Iterator[str]:
+    """Each comparison is written so that a NaN fails it."""
+    cost, claimed = found["upper_bound"], claims["upper_bound"]
+    if claimed is not None and not abs(claimed - cost) <= _AGREEMENT * gap_scale(claimed, unit):
+        yield f"the point costs {cost:.10g}, not {claimed:.10g}"
+    bound, claimed = found["lower_bound"], claims["lower_bound"]
+    if claimed is not None and not claimed <= bound + _AGREEMENT * gap_scale(claimed, unit):
+        yield f"the multipliers prove a lower bound of {bound:.10g}, not {claimed:.10g}"
+    for key, name in (("max_violation", "largest violation"), ("gap", "gap")):
+        if None not in (claims[key], found[key]) and not claims[key] >= found[key] - 2 * _AGREEMENT:
+            yield f"the {name} is {found[key]:.3g}, not {claims[key]:.3g}"
+    for line, angle in (claims["phase_shifts"] or {}).items():
+        if not abs(math.remainder(angle - shifts[line], 360)) <= _AGREEMENT:
+            yield "the point has other phase shifts"
+    if claims["verdict"] != found["verdict"]:
+        yield f"the evidence supports the verdict {found['verdict']}, not {claims['verdict']}"
+    if claims["zero_duality_gap"] and not found["zero_duality_gap"]:
+        yield "the evidence does not show a zero duality gap"
+
+
+def _refusal(fault: str) -> dict[str, Any]:
+    return {"valid": False, "reason": f"The certificate does not hold: {fault}."}

@@ -34,41 +34,8 @@ class Functions:
         self.problem = {"x": x, "p": nothing, "f": objective, "g": constraints}
         self._terms, self._order = ca.Function("terms", [x], [terms]), order
 
-        # A derivative of a term adds to every row that holds the term. The last source is a one.
-        term = _joined([shape.slope_terms for shape in shapes])
-        counts = np.diff(on_terms.indptr)[term]
-        source, entry = (
-            np.repeat(np.arange(len(term)), counts),
-            ranges(on_terms.indptr[term], counts),
-        )
-        column = _joined([shape.slope_columns for shape in shapes])[source]
-        row, column, source, weight = (
-            np.concatenate(pair)
-            for pair in (
-                (on_terms.indices[entry], linear.row),
-                (column, linear.col),
-                (source, np.full(linear.nnz, len(term))),
-                (on_terms.data[entry], linear.data),
-            )
-        )
-        slopes, first = _stacked([*(shape.slopes for shape in shapes), ca.MX(1)]), row == 0
-        gradient = _scatter(
-            (width, 1), column[first], row[first], source[first], weight[first], slopes
-        )
-        rest = ~first
-        jacobian = _scatter(
-            (height - 1, width), row[rest] - 1, column[rest], source[rest], weight[rest], slopes
-        )
-
-        term = _joined([shape.curvature_terms for shape in shapes])
-        pairs = np.sort(
-            np.hstack([np.zeros((2, 0), int), *(s.curvature_pairs for s in shapes)]), axis=0
-        )
-        curvatures = _stacked([shape.curvatures for shape in shapes])
-        curvatures *= _product(on_terms.T.tocsr()[term], ca.vertcat(*weights))
-        hessian = _scatter(
-            (width, width), pairs[0], pairs[1], np.arange(len(term)), np.ones(len(term)), curvatures
-        )
+        gradient, jacobian = _first_derivatives(shapes, linear, on_terms)
+        hessian = _hessian(shapes, on_terms, ca.vertcat(*weights), width)
         self.derivatives = {
             "grad_f": ca.Function("gradient", [x, nothing], [objective, ca.densify(gradient)]),
             "jac_g": ca.Function("jacobian", [x, nothing], [constraints, jacobian]),
@@ -107,6 +74,40 @@ class _Shape:
         self.curvature_terms = np.repeat(self.terms, hessian.nnz())
         sides = (np.array(side, dtype=int) for side in hessian.sparsity().get_triplet())
         self.curvature_pairs = np.array([columns[:, side].ravel() for side in sides])
+
+
+def _first_derivatives(
+    shapes: list[_Shape], linear: Sparse, on_terms: Sparse
+) -> tuple[ca.MX, ca.MX]:
+    """The objective's gradient and the constraints' Jacobian."""
+    # A derivative of a term adds to every row that holds the term.
+    term = _joined([shape.slope_terms for shape in shapes])
+    counts = np.diff(on_terms.indptr)[term]
+    source = np.repeat(np.arange(len(term)), counts)
+    entry = ranges(on_terms.indptr[term], counts)
+    # A linear coefficient multiplies one more source, which is a one.
+    slopes = _stacked([*(shape.slopes for shape in shapes), ca.MX(1)])
+    row = np.append(on_terms.indices[entry], linear.row)
+    column = np.append(_joined([shape.slope_columns for shape in shapes])[source], linear.col)
+    source = np.append(source, np.full(linear.nnz, len(term)))
+    weight = np.append(on_terms.data[entry], linear.data)
+    (height, width), first, rest = linear.shape, row == 0, row > 0
+    return (
+        _scatter((width, 1), column[first], row[first], source[first], weight[first], slopes),
+        _scatter(
+            (height - 1, width), row[rest] - 1, column[rest], source[rest], weight[rest], slopes
+        ),
+    )
+
+
+def _hessian(shapes: list[_Shape], on_terms: Sparse, weights: ca.MX, width: int) -> ca.MX:
+    """The upper triangle of the Hessian of the rows' weighted sum."""
+    term = _joined([shape.curvature_terms for shape in shapes])
+    pairs = np.hstack([np.zeros((2, 0), int), *(shape.curvature_pairs for shape in shapes)])
+    row, column = np.sort(pairs, axis=0)
+    values = _stacked([shape.curvatures for shape in shapes])
+    values *= _product(on_terms.T.tocsr()[term], weights)
+    return _scatter((width, width), row, column, np.arange(len(term)), np.ones(len(term)), values)
 
 
 def _joined(parts: list[Array]) -> Array:
