@@ -1,21 +1,35 @@
-.PHONY: test lint types format benchmarks
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
 
-test:
-	pytest -n auto
+.PHONY: demo test lint types format benchmarks
 
-lint:
-	ruff check .
-	ruff format --check .
+demo: $(VENV)/.has-cases
+	$(BIN)/opfcvx certify pglib_opf_case30_ieee
 
-types:
-	mypy
+test: $(VENV)/.has-dev
+	$(BIN)/pytest -n auto
 
-format:
-	ruff check --fix .
-	ruff format .
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
 
-# About an hour and a half on two cores; docs/performance.md describes each.
-benchmarks:
+types: $(VENV)/.has-dev
+	$(BIN)/mypy
+
+format: $(VENV)/.has-dev
+	$(BIN)/ruff check --fix .
+	$(BIN)/ruff format .
+
+# More than an hour on two cores; docs/performance.md describes each.
+benchmarks: $(VENV)/.has-benchmarks
 	for name in paper sweep matpower_cases reading periods speed scale gaps; do \
-	    python benchmarks/$$name.py || status=1; \
+	    $(BIN)/python benchmarks/$$name.py || status=1; \
 	done; exit $${status:-0}
+
+# Install the package with one of its extras.
+$(VENV)/.has-%: setup.cfg
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet -e ".[$*]"
+	touch $@

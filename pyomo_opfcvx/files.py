@@ -9,6 +9,8 @@ from pyomo_opfcvx.errors import OptionError
 
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Fail before a long computation, rather than after it."""
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(f"cannot write to {path!r}: it is not a path")
     target = Path(path)
     if target.is_dir():
         raise OptionError(f"cannot write {target}: it is a folder")

@@ -18,7 +18,6 @@ from pyomo_opfcvx.certification.dual_function import FAMILIES, Multipliers
 from pyomo_opfcvx.certification.fingerprint import fingerprint, stored_problem
 from pyomo_opfcvx.certification.packing import factor_from_entries
 from pyomo_opfcvx.errors import CertificateError
-from pyomo_opfcvx.files import write_atomically
 from pyomo_opfcvx.network.cuts import Domain
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.network.point import Point
@@ -43,9 +42,7 @@ class Evidence:
     proof: Multipliers | Node | None
 
 
-def write_certificate(
-    path: str | PathLike[str], result: dict[str, Any], evidence: Evidence
-) -> None:
+def certificate_text(result: dict[str, Any], evidence: Evidence) -> str:
     point, proof = evidence.point, evidence.proof
     document = {
         "format": FORMAT,
@@ -59,14 +56,17 @@ def write_certificate(
         "tree": _tree_to_json(proof) if isinstance(proof, Node) else None,
     }
     entries = (f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in document.items())
-    write_atomically(path, "{\n" + ",\n".join(entries) + "\n}\n")
+    return "{\n" + ",\n".join(entries) + "\n}\n"
 
 
 def read_document(path: str | PathLike[str]) -> dict[str, Any]:
+    order = "; the certificate comes first, and then the case"
+    if not isinstance(path, str | PathLike):
+        raise CertificateError(f"a {type(path).__name__} is not a certificate or its file{order}")
     try:
         document = json.loads(Path(path).read_bytes())
     except OSError as error:
-        raise CertificateError(f"cannot read {path}: {error.strerror}") from None
+        raise CertificateError(f"cannot read {path}: {error.strerror}{order}") from None
     except (ValueError, RecursionError) as error:
         raise CertificateError(
             f"{path} is not a certificate: it is not valid JSON ({error})"

@@ -22,7 +22,7 @@ from pyomo_opfcvx.certification.user_model import ModelSearch, model_with_cost
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.io import read_case
 from pyomo_opfcvx.model.block import load_network
-from pyomo_opfcvx.network.options import whole_number
+from pyomo_opfcvx.network.options import switch, whole_number
 from pyomo_opfcvx.network.solution import read_point
 
 OnProgress = Callable[[Progress], None] | None
@@ -30,8 +30,8 @@ OnProgress = Callable[[Progress], None] | None
 
 def certify(
     case: Any,
-    *,
     relaxation: Any = "auto",
+    *,
     tol: float = DEFAULT_TOLERANCE,
     time_limit: float | None = None,
     cuts: bool = False,
@@ -56,6 +56,7 @@ def certify(
     standing = Standing(tol, time_limit, conic_solver, ipopt_executable, progress)
     jobs = whole_number("jobs", min(os.cpu_count() or 1, 8) if jobs is None else jobs, 1)
     starts, seed = whole_number("starts", starts, 1), whole_number("seed", seed, 0)
+    cuts, close_gap = switch("cuts", cuts), switch("close_gap", close_gap)
     if (model := _as_model(case, cost, data, options)) is not None:
         asked = {"close_gap": close_gap, "starts": starts > 1, "solution": solution is not None}
         for name in filter(asked.get, asked):

@@ -13,7 +13,7 @@ from pyomo_opfcvx.arrays import Array, Sparse
 from pyomo_opfcvx.certification.conjugates import add_conjugate_costs
 from pyomo_opfcvx.certification.dual_blocks import DualBlocks
 from pyomo_opfcvx.certification.dual_function import FAMILIES, DualFunction, Multipliers
-from pyomo_opfcvx.certification.null_space import null_voltages, rank_test
+from pyomo_opfcvx.certification.null_space import NullSpace
 from pyomo_opfcvx.errors import ModelError
 from pyomo_opfcvx.model.block import load_network
 from pyomo_opfcvx.model.expressions import add_constraints, add_variables, get_values, row_sums
@@ -56,13 +56,11 @@ class DualOPF(ConcreteModel):
 
     def rank_test(self) -> dict[str, Any]:
         """Theorem 1's sufficient condition: rank A(Θ) = n - 1, on each island."""
-        return rank_test(self.matrix(), self._dual.network.graph.island[self._dual.node_bus])
+        return self._null_space().rank_test()
 
     def voltages(self) -> dict[str, complex]:
         """The bus voltages from the null space of A(Θ). They are optimal if the rank test holds."""
-        dual = self._dual
-        found = null_voltages(dual.network, dual.node_bus, self.matrix(), self._on_voltage_limits())
-        return dict(zip(self.buses, found.tolist()))
+        return dict(zip(self.buses, self._null_space().voltage.tolist()))
 
     def multipliers(self) -> Multipliers:
         inequalities = Multipliers.zeros(self._dual.network).inequalities
@@ -81,6 +79,10 @@ class DualOPF(ConcreteModel):
         if not np.isfinite(values).all():
             raise ModelError("the dual model has no values yet; solve it first")
         return values
+
+    def _null_space(self) -> NullSpace:
+        sizes = self._dual.matrix(self.multipliers())[1]
+        return NullSpace(self._dual, self.matrix(), sizes, self._on_voltage_limits())
 
     def _on_voltage_limits(self) -> Array:
         return self._values("v_max_price") - self._values("v_min_price")

@@ -28,6 +28,7 @@ from pyomo_opfcvx.solvers.control import Budget, one_blas_thread
 
 DEFAULT_SECONDS = 600.0
 _LINES_PER_ROUND = 4
+_SOLVES_PER_ROUND = 8 * _LINES_PER_ROUND
 # Tightening goes on while some rounds in a row (a multiple of those that a pass over all lines
 # takes) close this share of what is left of the gap. The root is worth more patience.
 _ROOT_PATIENCE, _ROOT_PROGRESS = 1.5, 0.1
@@ -57,20 +58,18 @@ def close_the_gap(search: Search, jobs: int = 1, root_only: bool = False) -> Non
     left = standing.budget.remaining
     budget = standing.budget.share(DEFAULT_SECONDS if left == math.inf else left)
     budget.on_iteration = None  # the solves run in other threads
-    layouts = [relaxation.layout(graph) for relaxation in (Chordal(), ROPF2(split=True), ROPF3())]
-    # The cost is bounded once a round, with the strongest blocks that leave time for rounds.
-    one_solve = budget.share(budget.remaining / 4)
-    fitting = (layout for layout in layouts if Effort.of(layout.sizes).obstacle(one_solve) is None)
-    strong = next(fitting, layouts[-1])
-    # Probes are many, and lose little on 3x3 blocks, which pays where the cliques are large.
-    full, split = (Effort.of(layout.sizes).seconds for layout in (strong, layouts[1]))
-    quick = layouts[1] if full > 3 * split else strong
+    # The strongest blocks that leave time for at least a round of solves.
+    one_solve = budget.share(budget.remaining / (1 if root_only else _SOLVES_PER_ROUND / jobs))
+    for relaxation in (Chordal(), ROPF2(split=True), ROPF3()):
+        layout = relaxation.layout(graph)
+        if Effort.of(layout.sizes).obstacle(one_solve) is None:
+            break
     with (
-        standing.step("tightening", strong) as step,
+        standing.step("tightening", layout) as step,
         one_blas_thread(),
         ThreadPoolExecutor(jobs) as pool,
     ):
-        closer = GapCloser(search, strong, quick, budget, pool, jobs)
+        closer = GapCloser(search, layout, budget, pool, jobs)
         closer.run(root_only)
         step["value"] = closer.lower
         step["status"] = f"{closer.solves} solves, {closer.splits} splits"
@@ -89,19 +88,14 @@ class GapCloser:
     def __init__(
         self,
         search: Search,
-        strong: Layout,
-        quick: Layout,
+        layout: Layout,
         budget: Budget,
         pool: ThreadPoolExecutor,
         jobs: int,
     ) -> None:
         self.search, self.standing, self.network = search, search.standing, search.network
         self.budget, self.pool, self.jobs = budget, pool, jobs
-        self.for_cost = RelaxedOPF(self.network, strong, bare=True)
-        self.for_probes = (
-            self.for_cost if quick is strong else RelaxedOPF(self.network, quick, bare=True)
-        )
-        self.lines_per_round = _LINES_PER_ROUND * (1 if quick is strong else 2)
+        self.bare = RelaxedOPF(self.network, layout, bare=True)
         self.root = Node()
         self.open = [Region(-math.inf, self.root, starting_domain(self.network))]
         self.closed = math.inf  # the least bound of the leaves that are done with
@@ -136,16 +130,16 @@ class GapCloser:
         self.standing.stage = f"{method}: {self.solves} solves, {len(self.open)} open"
         self.standing.report()
 
-    def _relaxation(self, bare: RelaxedOPF, region: Region) -> DomainRelaxation:
+    def _relaxation(self, region: Region) -> DomainRelaxation:
         settings = ConicSettings(self.budget, tolerance=1e-7)
-        return DomainRelaxation(bare, region.domain, self.standing.conic_solver, settings)
+        return DomainRelaxation(self.bare, region.domain, self.standing.conic_solver, settings)
 
     def _bound(self, region: Region) -> Region:
         """Bound the cost over the region's domain as it is now."""
         if region.domain.is_empty:
             region.bound = max(region.bound, region.ceiling)
             return region
-        relaxed = self._relaxation(self.for_cost, region).bound_cost()
+        relaxed = self._relaxation(region).bound_cost()
         self.solves += 1
         if relaxed.products is not None:
             region.relaxed = relaxed
@@ -160,17 +154,17 @@ class GapCloser:
         patience, progress = (
             (_ROOT_PATIENCE, _ROOT_PROGRESS) if is_root else (_NODE_PATIENCE, _NODE_PROGRESS)
         )
-        window = max(int(patience * graph.line_count / self.lines_per_round), 1 + is_root)
+        window = max(int(patience * graph.line_count / _LINES_PER_ROUND), 1 + is_root)
         recency, history = np.zeros(graph.line_count), [region.bound]
         while not self._is_done(region):
             assert region.relaxed is not None and region.products is not None
             # The loosest lines, less those that have just had their turn.
             mismatch = line_mismatch(graph, region.products)
             score = (mismatch + 0.01 * mismatch.max(initial=1e-12)) * 0.05**recency
-            lines = np.argsort(-score)[: self.lines_per_round]
+            lines = np.argsort(-score)[:_LINES_PER_ROUND]
             recency *= 0.8
             recency[lines] += 1
-            relaxation = self._relaxation(self.for_probes, region)
+            relaxation = self._relaxation(region)
             solution = region.products, region.relaxed.dispatch
             done, solves = tighten(
                 relaxation,

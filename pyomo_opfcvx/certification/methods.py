@@ -1,6 +1,6 @@
 """The ways to a lower bound, by name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.model.formulations import ROPF1, ROPF2, ROPF3, Chordal, Relaxation
 from pyomo_opfcvx.network.network import Network
-from pyomo_opfcvx.network.options import one_of
+from pyomo_opfcvx.network.options import switch
 
 Method = Callable[[Search], Relaxed | None]
 
@@ -23,14 +23,23 @@ METHODS = (*RELAXATIONS, "adaptive", "dual")
 
 def as_relaxation(relaxation: Any, cuts: bool) -> Relaxation:
     if not isinstance(relaxation, Relaxation):
-        relaxation = RELAXATIONS[one_of("relaxation", relaxation, RELAXATIONS)]
-    return replace(relaxation, cuts=True) if cuts else relaxation
+        relaxation = RELAXATIONS[_known_name(relaxation, RELAXATIONS)]
+    return replace(relaxation, cuts=True) if switch("cuts", cuts) else relaxation
+
+
+def _known_name(name: Any, known: Collection[str]) -> str:
+    if not isinstance(name, str) or name.lower() not in known:
+        raise OptionError(
+            f"relaxation is {name!r}; it must be one of {', '.join(known)}, or an object such as "
+            "Chordal(). The SDP is chordal, and certify also takes auto"
+        )
+    return name.lower()
 
 
 def prepare(network: Network, relaxation: Any, cuts: bool) -> Method:
     """Check the choice against the network at once, before anything slow has run."""
     if not isinstance(relaxation, Relaxation):
-        one_of("relaxation", relaxation, METHODS)
+        relaxation = _known_name(relaxation, METHODS)
     if relaxation == "adaptive":
         return partial(bound_adaptively, cuts=cuts)
     if relaxation == "dual":

@@ -7,67 +7,79 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import eigsh
 
 from pyomo_opfcvx.arrays import Array, Sparse
-from pyomo_opfcvx.network.network import Network
+from pyomo_opfcvx.certification.dual_function import DualFunction
 
 _DENSE_UP_TO = 500
 _EXAMINED = 6
-# An eigenvalue of A(Θ), scaled to a unit diagonal, that a solver cannot tell from zero.
+# An eigenvalue that a solver cannot tell from zero, relative to the terms that make up A(Θ).
 _ZERO = 1e-7
+# A null vector is only about as accurate as the square root of the solver's tolerance.
+_NEARLY_FEASIBLE = 1e-3
 
 
-def rank_test(matrix: Sparse, island: Array) -> dict[str, Any]:
-    """The rank is numerical, and so a diagnosis. Only a checked point proves a zero gap."""
-    spectra = [_lowest(matrix, np.flatnonzero(island == k))[0] for k in range(island.max() + 1)]
-    nullities = [int(np.count_nonzero(spectrum < _ZERO)) for spectrum in spectra]
-    return {
-        "size": matrix.shape[0],
-        "rank": matrix.shape[0] - sum(nullities),
-        "holds": all(nullity == 1 for nullity in nullities),
-        "smallest_eigenvalues": np.sort(np.concatenate(spectra))[: len(spectra) + 2].tolist(),
-    }
+class NullSpace:
+    """`sizes` are those of the terms in each row; `on_limits` the voltage limits' multipliers."""
 
-
-def null_voltages(network: Network, node_bus: Array, matrix: Sparse, on_limits: Array) -> Array:
-    """Each island's null vector, turned to its reference angle and scaled to what must bind.
-
-    That is the voltage limit with the largest multiplier or, if none has one, the balance at the
-    buses that have nothing to dispatch.
-    """
-    graph, voltage = network.graph, np.zeros(len(node_bus), dtype=complex)
-    for island, (bus, angle) in enumerate(zip(network.references, network.reference_angles)):
-        nodes = np.flatnonzero(graph.island[node_bus] == island)
-        voltage[nodes] = _lowest(matrix, nodes)[1]
-        voltage[nodes] *= np.exp(1j * (angle - np.angle(voltage[bus])))
-    near = voltage[graph.from_bus]
-    near[graph.shifted] = voltage[graph.bus_count :]
-    voltage = voltage[: graph.bus_count]
-    mutual = near * voltage[graph.to_bus].conj()
-    outflow = network.outflow @ np.concatenate([np.abs(voltage) ** 2, mutual.real, mutual.imag])
-    passive = np.diff(network.dispatch.injection.indptr) == 0
-    for island in range(graph.island_count):
-        buses = np.flatnonzero(graph.island == island)
-        binding, loads = buses[np.abs(on_limits[buses]).argmax()], buses[passive[buses]]
-        if (
-            abs(on_limits[binding]) > 1e-6 * np.abs(matrix.diagonal()[buses]).max()
-            or not network.demand[loads].any()
+    def __init__(self, dual: DualFunction, matrix: Sparse, sizes: Array, on_limits: Array) -> None:
+        self.dual, self.network = dual, dual.network
+        island = self.network.graph.island[dual.node_bus]
+        self.spectra, self.voltage = [], np.zeros(len(island), dtype=complex)
+        for k, (bus, angle) in enumerate(
+            zip(self.network.references, self.network.reference_angles)
         ):
-            limit = (network.v_max if on_limits[binding] > 0 else network.v_min)[binding]
-            voltage[buses] *= limit / abs(voltage[binding])
-        else:
-            voltage[buses] *= np.sqrt(
-                np.linalg.norm(network.demand[loads]) / np.linalg.norm(outflow[loads])
+            nodes = np.flatnonzero(island == k)
+            spectrum, self.voltage[nodes] = _lowest(matrix[nodes][:, nodes], sizes[nodes])
+            self.spectra.append(spectrum)
+            self.voltage[nodes] *= np.exp(1j * (angle - np.angle(self.voltage[bus])))
+        outflow, buses = self._outflow(), self.network.graph.island
+        for k in range(len(self.spectra)):
+            self.voltage[island == k] *= self._scale(
+                np.flatnonzero(buses == k), outflow, sizes, on_limits
             )
-    return voltage
+
+    def rank_test(self) -> dict[str, Any]:
+        """A numerical rank can be wrong, so the test holds only if the null vector fits too."""
+        nullities = [int(np.count_nonzero(spectrum < _ZERO)) for spectrum in self.spectra]
+        lowest = np.sort(np.concatenate(self.spectra))[: len(self.spectra) + 2]
+        return {
+            "size": len(self.voltage),
+            "rank": len(self.voltage) - sum(nullities),
+            "holds": set(nullities) == {1} and bool(self._violation() <= _NEARLY_FEASIBLE),
+            "smallest_eigenvalues": lowest.tolist(),
+        }
+
+    def _outflow(self) -> Array:
+        graph = self.network.graph
+        mutual = self.voltage[self.dual.from_node] * self.voltage[graph.to_bus].conj()
+        squared = np.abs(self.voltage[: graph.bus_count]) ** 2
+        return self.network.outflow @ np.concatenate([squared, mutual.real, mutual.imag])
+
+    def _violation(self) -> float:
+        """How far the voltages, and the power that they ask of each bus, are out of range."""
+        network, needed = self.network, self._outflow() + self.network.demand
+        vm = np.abs(self.voltage[: network.graph.bus_count])
+        least, most = network.dispatch.supply_range()
+        power = np.array([needed.real, needed.imag])
+        return np.max([*(least - power), *(power - most), network.v_min - vm, vm - network.v_max])
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def _scale(self, buses: Array, outflow: Array, sizes: Array, on_limits: Array) -> float:
+        """Meet the voltage limit with the largest multiplier, or else the pure loads' balance."""
+        network = self.network
+        binding = buses[np.abs(on_limits[buses]).argmax()]
+        loads = buses[np.diff(network.dispatch.injection.indptr)[buses] == 0]
+        if abs(on_limits[binding]) > _ZERO * sizes[binding] or not network.demand[loads].any():
+            limit = (network.v_max if on_limits[binding] > 0 else network.v_min)[binding]
+            return limit / abs(self.voltage[binding])
+        return np.sqrt(np.linalg.norm(network.demand[loads]) / np.linalg.norm(outflow[loads]))
 
 
-def _lowest(matrix: Sparse, nodes: Array) -> tuple[Array, Array]:
-    """The lowest eigenvalues of a part scaled to a unit diagonal, and the part's lowest vector."""
-    part = matrix[nodes][:, nodes]
-    diagonal = np.abs(part.diagonal())
-    scale = sp.diags_array(1 / np.sqrt(np.maximum(diagonal, 1e-6 * diagonal.max()) + 1e-300))
-    part = scale @ part @ scale
-    if len(nodes) <= _DENSE_UP_TO:
-        eigenvalues, vectors = np.linalg.eigh(part.toarray())
+def _lowest(matrix: Sparse, sizes: Array) -> tuple[Array, Array]:
+    """The lowest eigenvalues of a matrix scaled by its rows' sizes, and its lowest vector."""
+    scale = sp.diags_array(1 / np.sqrt(np.maximum(sizes, 1e-3 * np.median(sizes)) + 1e-300))
+    scaled = scale @ matrix @ scale
+    if len(sizes) <= _DENSE_UP_TO:
+        eigenvalues, vectors = np.linalg.eigh(scaled.toarray())
     else:
-        eigenvalues, vectors = eigsh(part.tocsc(), _EXAMINED, sigma=-1e-5, v0=np.ones(len(nodes)))
+        eigenvalues, vectors = eigsh(scaled.tocsc(), _EXAMINED, sigma=-1e-6, v0=np.ones(len(sizes)))
     return np.sort(eigenvalues), scale @ vectors[:, eigenvalues.argmin()]

@@ -103,7 +103,7 @@ def place_shifters(
         cause = (
             f"the search {stop.value}"
             if stop
-            else "no further line on a cycle gave a feasible point"
+            else "no line on a cycle is left that gives a feasible point"
         )
         last.standing.notes.append(f"Only {len(chosen)} of {count} shifters were placed: {cause}.")
     found = {

@@ -10,8 +10,9 @@ from typing import Any
 
 from egret.data.model_data import ModelData
 
-from pyomo_opfcvx.certification.certificate_file import Evidence, write_certificate
+from pyomo_opfcvx.certification.certificate_file import Evidence, certificate_text
 from pyomo_opfcvx.errors import OptionError
+from pyomo_opfcvx.files import write_atomically
 
 
 class Report:
@@ -73,12 +74,16 @@ class Certificate(Report):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a file that `verify` can recheck from the network data alone."""
+        write_atomically(path, self.to_json())
+
+    def to_json(self) -> str:
+        """The text of that file: the result, and the evidence for it."""
         if self._evidence is None:
             raise OptionError(
-                "only a network's certificate can be saved: this one rests on a Pyomo model or "
-                "cost of your own, which `verify` could not rebuild"
+                "only a network's certificate can be saved or verified: this one rests on a Pyomo "
+                "model or cost of your own, which `verify` could not rebuild"
             )
-        write_certificate(path, self.to_dict(), self._evidence)
+        return certificate_text(self.to_dict(), self._evidence)
 
     def __str__(self) -> str:
         return f"{self.case}: {self.verdict}. {self.reason}"

@@ -17,12 +17,12 @@ from pyomo_opfcvx.certification.local_opf import EXACT, Candidate, LocalOPF
 from pyomo_opfcvx.certification.looseness import loose_parts
 from pyomo_opfcvx.certification.multiplier_test import factor_multipliers
 from pyomo_opfcvx.certification.relaxed_opf import Relaxed, RelaxedOPF
-from pyomo_opfcvx.certification.result import Certificate, strict_json
+from pyomo_opfcvx.certification.result import Certificate
 from pyomo_opfcvx.certification.standing import Standing
 from pyomo_opfcvx.errors import ModelError
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.network import Network
-from pyomo_opfcvx.network.point import FEASIBILITY_TOLERANCE, Point, phase_shifts
+from pyomo_opfcvx.network.point import Point, over_delivery, phase_shifts
 from pyomo_opfcvx.network.recovery import raise_products, recover_point
 from pyomo_opfcvx.network.solution import write_solution
 
@@ -201,13 +201,7 @@ def point_details(network: Network, point: Point) -> dict[str, Any]:
     if network.options.shifters:
         details["phase_shifts"] = phase_shifts(network, point)
     if network.options.oversatisfies:
-        excess: dict[str, dict[str, float]] = {}
-        for kind, unit in (("p_over", "mw"), ("q_over", "mvar")):
-            for bus, position in network.dispatch.columns[kind].items():
-                if point.dispatch[position] > 10 * FEASIBILITY_TOLERANCE:
-                    amount = strict_json(point.dispatch[position] * network.base_mva)
-                    excess.setdefault(bus, {"mw": 0.0, "mvar": 0.0})[unit] = amount
-        details["oversatisfaction"] = excess
+        details["oversatisfaction"] = over_delivery(network, point)
     return details
 
 

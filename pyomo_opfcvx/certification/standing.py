@@ -7,11 +7,13 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from os import PathLike
 from typing import Any
 
 from pyomo_opfcvx.certification.effort import Effort
 from pyomo_opfcvx.certification.gaps import ZERO_GAP, gap_scale, relative_gap, verdict_for
 from pyomo_opfcvx.certification.result import Certificate, strict_json
+from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.options import nonnegative
 from pyomo_opfcvx.solvers.conic import ConicSettings
@@ -46,6 +48,12 @@ class Standing:
         seconds = None if time_limit in (None, math.inf) else nonnegative("time_limit", time_limit)
         self.budget = Budget(seconds, self.report)
         self.tol = nonnegative("tol", tol)
+        if self.tol >= 1:
+            raise OptionError(f"tol is {tol}, but it is a fraction: 0.01 stands for 1%")
+        if progress not in (None, False) and not callable(progress):
+            raise OptionError(f"progress is {progress!r}; it must be a function of one argument")
+        if not isinstance(ipopt_executable, str | PathLike | None):
+            raise OptionError(f"ipopt_executable is {ipopt_executable!r}; it must be a path")
         backend(conic_solver).require()
         if ipopt_executable is not None:
             find_executable(ipopt_executable)
@@ -85,7 +93,7 @@ class Standing:
         return ConicSettings(self.budget, tolerance=self.conic_tolerance, target=target)
 
     def report(self, iteration: int = 0) -> None:
-        if self._progress is not None:
+        if self._progress:
             upper, lower, gap = strict_json([self.upper, self.lower, max(self.gap, 0.0)])
             self._progress(Progress(self.stage, iteration, upper, lower, gap, self.budget.elapsed))
 

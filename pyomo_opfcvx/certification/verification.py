@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import time
 from collections.abc import Iterator
@@ -12,15 +13,15 @@ from typing import Any
 from pyomo_opfcvx.certification.certificate_file import Evidence, read_document, read_evidence
 from pyomo_opfcvx.certification.chain import Node, cost_bound, replay
 from pyomo_opfcvx.certification.dual_function import DualFunction, Multipliers
-from pyomo_opfcvx.certification.fingerprint import fingerprint
+from pyomo_opfcvx.certification.fingerprint import fingerprint, stored_problem
 from pyomo_opfcvx.certification.gaps import ZERO_GAP, gap_scale, relative_gap, verdict_for
-from pyomo_opfcvx.certification.result import Report, strict_json
+from pyomo_opfcvx.certification.result import Certificate, Report, strict_json
 from pyomo_opfcvx.errors import CaseError, OptionError
 from pyomo_opfcvx.io import read_case
 from pyomo_opfcvx.network.cuts import Domain
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.network.options import ProblemOptions, nonnegative
-from pyomo_opfcvx.network.point import phase_shifts, worst_violation
+from pyomo_opfcvx.network.point import Point, over_delivery, phase_shifts, worst_violation
 
 # Another machine may round the same sums differently. The figures reported are this machine's.
 _AGREEMENT = 1e-9
@@ -49,13 +50,20 @@ class Verification(Report):
         return self.valid
 
 
-def verify(certificate: str | PathLike[str], case: Any, **options: Any) -> Verification:
-    """Recheck a file from `Certificate.save` against a case.
+def verify(
+    certificate: Certificate | str | PathLike[str], case: Any, **options: Any
+) -> Verification:
+    """Recheck a certificate, or the file that it saved, against a case.
 
     The problem options come from the file. Any that are given here must agree with it.
     """
     started = time.perf_counter()
-    document, data = read_document(certificate), read_case(case)
+    document = (
+        json.loads(certificate.to_json())
+        if isinstance(certificate, Certificate)
+        else read_document(certificate)
+    )
+    data = read_case(case)
     name = data.data["system"].get("model_name", "the network")
     ProblemOptions.from_keywords(options)  # a mistyped option is the caller's error
 
@@ -69,10 +77,12 @@ def verify(certificate: str | PathLike[str], case: Any, **options: Any) -> Verif
         if fingerprint(network) != document["fingerprint"]:
             return rejected("The certificate is about another network, or other problem options.")
         asked = ProblemOptions.from_keywords(document["problem"] | options)
-        if options and fingerprint(Network.from_model_data(data, asked)) != document["fingerprint"]:
-            return rejected(
-                f"The certificate is about other problem options: {document['problem']}."
-            )
+        wanted = stored_problem(Network.from_model_data(data, asked) if options else network)
+        for key, value in wanted.items():
+            if value != document["problem"][key]:
+                return rejected(
+                    f"The certificate has {key}={document['problem'][key]}, not {value}."
+                )
         found = _recheck(document, read_evidence(document, network))
     except (CaseError, OptionError) as error:
         return rejected(f"The certificate does not fit this network: {error}.")
@@ -109,14 +119,13 @@ def _recheck(claims: dict[str, Any], evidence: Evidence) -> dict[str, Any]:
         "max_violation": None if violation is None else violation.amount,
         "zero_duality_gap": is_dual_bound and gap <= ZERO_GAP + _AGREEMENT,
     }
-    shifts = {} if point is None else phase_shifts(network, point)
-    if fault := next(_overstatements(claims, found, shifts, unit), None):
+    if fault := next(_overstatements(claims, found, evidence, unit), None):
         return _refusal(fault)
     # The file chooses its own tolerance, so "certified" says little without it.
     within = f", at a tolerance of {tol:g}" if verdict == "certified" else ""
     return found | {
         "valid": True,
-        "reason": f"Every claim of the certificate holds; its verdict is {verdict}{within}.",
+        "reason": f"The point and the bounds hold, and the verdict is {verdict}{within}.",
         "bound_method": claims["bound_method"],
         "tol": tol,
         "problem": network.options.to_dict(),
@@ -134,7 +143,7 @@ def _proved_bound(network: Network, proof: Multipliers | Node | None) -> tuple[f
 
 
 def _overstatements(
-    claims: dict[str, Any], found: dict[str, Any], shifts: dict[str, float], unit: float
+    claims: dict[str, Any], found: dict[str, Any], evidence: Evidence, unit: float
 ) -> Iterator[str]:
     """Each comparison is written so that a NaN fails it."""
     cost, claimed = found["upper_bound"], claims["upper_bound"]
@@ -146,13 +155,21 @@ def _overstatements(
     for key, name in (("max_violation", "largest violation"), ("gap", "gap")):
         if None not in (claims[key], found[key]) and not claims[key] >= found[key] - 2 * _AGREEMENT:
             yield f"the {name} is {found[key]:.3g}, not {claims[key]:.3g}"
-    for line, angle in (claims["phase_shifts"] or {}).items():
-        if not abs(math.remainder(angle - shifts[line], 360)) <= _AGREEMENT:
-            yield "the point has other phase shifts"
+    if evidence.point is not None:
+        yield from _misdescriptions(claims, evidence.network, evidence.point)
     if claims["verdict"] != found["verdict"]:
         yield f"the evidence supports the verdict {found['verdict']}, not {claims['verdict']}"
     if claims["zero_duality_gap"] and not found["zero_duality_gap"]:
         yield "the evidence does not show a zero duality gap"
+
+
+def _misdescriptions(claims: dict[str, Any], network: Network, point: Point) -> Iterator[str]:
+    shifts, claimed = phase_shifts(network, point), claims["phase_shifts"] or {}
+    errors = (math.remainder(claimed[line] - angle, 360) for line, angle in shifts.items())
+    if claimed.keys() != shifts.keys() or not all(abs(error) <= _AGREEMENT for error in errors):
+        yield "the point has other phase shifts"
+    if (claims["oversatisfaction"] or {}) != over_delivery(network, point):
+        yield "the point over-delivers other amounts of power"
 
 
 def _refusal(fault: str) -> dict[str, Any]:

@@ -19,7 +19,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     try:
         module, function = arguments.handler
-        return getattr(import_module(f"{__name__}.{module}"), function)(arguments)
+        status = getattr(import_module(f"{__name__}.{module}"), function)(arguments)
+        sys.stdout.flush()
+        return status
     except OpfcvxError as error:
         print(f"opfcvx: error: {error}", file=sys.stderr)
         return BAD_INPUT
@@ -29,8 +31,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         print("opfcvx: out of memory; try a cheaper relaxation, such as ropf3", file=sys.stderr)
         return 1
-    except BrokenPipeError:
-        os.dup2(
-            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
-        )  # or the exit flush fails too
-        return 1
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError):
+            print(f"opfcvx: error: {error}", file=sys.stderr)
+        if error.filename is None:  # it was the output, whose flush at exit would fail again
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BAD_INPUT

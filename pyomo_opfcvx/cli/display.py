@@ -35,7 +35,7 @@ def certificate(result: Any) -> None:
             f"{amount(submitted['max_violation'], 2)} per unit ({state})."
         )
     if (test := result.rank_test) is not None:
-        outcome = "holds" if test["holds"] else "fails"
+        outcome = "holds" if test["holds"] else "fails, which proves nothing"
         _say(f"A(Θ) has rank {test['rank']} of {test['size']}: Theorem 1's test {outcome}.")
     optima = result.local_optima or []
     _table(
@@ -89,6 +89,7 @@ def verification(result: Any) -> None:
         ]
         _figures(
             result,
+            ("tolerance", amount(result.tol)),
             ("steps checked", result.steps_checked),
             ("problem options", ", ".join(changed) or None),
         )
@@ -109,7 +110,7 @@ def inspection(result: Any) -> None:
             where = f": {_listed(broken['elements'])}" if broken["elements"] else ""
             _say(f"  It needs {broken['hypothesis']}{where}")
     if needed := result.shifters_needed:
-        _say(f"Theorems 5 and 6 ask for {len(needed)} more shifters: {_listed(needed)}")
+        _say(f"Theorems 5 and 6 ask for further shifters ({len(needed)}): {_listed(needed)}")
     _say(*result.notes)
 
 
@@ -135,7 +136,7 @@ def placement(result: Any) -> None:
 
 def _shifts(shifts: dict[str, float] | None) -> None:
     _table(
-        ("shifter", "degrees"), [(line, f"{angle:.2f}") for line, angle in (shifts or {}).items()]
+        ("shifter", "degrees"), [(line, f"{angle:z.2f}") for line, angle in (shifts or {}).items()]
     )
 
 
@@ -180,7 +181,9 @@ def _headline(case: str, word: str, sentence: str, colour: str | None = None) ->
 def _table(header: Sequence[str] | None, rows: Iterable[Sequence[Any]]) -> None:
     if not (rows := list(rows)):
         return
-    table = Table(box=box.SIMPLE_HEAD, show_header=header is not None, show_edge=False)
+    table = Table(
+        box=box.SIMPLE_HEAD, collapse_padding=True, show_header=header is not None, show_edge=False
+    )
     for position, title in enumerate(header or [""] * len(rows[0])):
         table.add_column(title, justify="right" if position and header else "left", overflow="fold")
     for row in rows[:_MOST_ROWS]:

@@ -47,14 +47,21 @@ class OPFBlockData(BlockData):
         keywords are the problem options.
         """
         if cost is not None:
-            options.setdefault("objective", "generation")  # so that the data needs no costs
+            if not callable(cost) or options.get("objective") == "generation":
+                raise OptionError(
+                    "cost must be a function of the block, and goes without objective"
+                )
+            options["objective"] = "generation"  # so that the data needs no costs
         build_block(self, load_network(data, options, period), formulation)
         if isinstance(formulation, Relaxation) and formulation.cuts:
             guard_built_cuts(self, network_of(self))
         if cost is not None:
             for component in (self.piecewise_cost, self.cost_segment):
                 component.clear()
-            self.cost.set_value(cost(self) + _penalty(self))
+            self.cost.set_value(None)  # if the function fails, no other cost may stand in for it
+            if (expression := cost(self)) is None:
+                raise OptionError("the cost function returned None; it must return an expression")
+            self.cost.set_value(expression + _penalty(self))
 
     def solution(self) -> ModelData:
         """The current values as a copy of the Egret data, in its units.

@@ -21,6 +21,7 @@ from pyomo_opfcvx.network.cycles import named_cycle_basis, short_cycle_basis, tr
 from pyomo_opfcvx.network.graph import Graph
 from pyomo_opfcvx.network.limits import angle_sectors
 from pyomo_opfcvx.network.network import Network
+from pyomo_opfcvx.network.options import whole_number
 
 
 class Formulation(ABC):
@@ -108,7 +109,9 @@ class ROPF1(Relaxation):
     max_buses: int = field(default=60, kw_only=True)
 
     def groups(self, graph: Graph) -> Sequence[Sequence[int]]:
-        if (largest := np.bincount(graph.island).max()) > self.max_buses:
+        if (largest := np.bincount(graph.island).max()) > whole_number(
+            "max_buses", self.max_buses, 1
+        ):
             raise OptionError(
                 f"ROPF1 needs a dense block of {largest} buses, and more than {self.max_buses} "
                 "take too much time and memory; Chordal (--relaxation chordal) gives the same bound"

@@ -26,7 +26,9 @@ def short_cycle_basis(graph: Graph) -> list[Cycle]:
 def named_cycle_basis(graph: Graph, cycles: Iterable[Sequence[object]]) -> list[Cycle]:
     """Check a user's basis. Theorem 4: the cycles through a shifter are left out."""
     basis = []
-    for names in cycles:
+    for names in cycles if isinstance(cycles, Iterable) else [cycles]:
+        if isinstance(names, str) or not isinstance(names, Iterable):
+            raise OptionError(f"cycles must be lists of bus names, and {names!r} is not one")
         buses = [str(name) for name in names]
         if len(buses) > 1 and buses[0] == buses[-1]:
             buses.pop()

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_opfcvx.arrays import Array, Sparse
+from pyomo_opfcvx.arrays import Array, Sparse, box_minimum
 from pyomo_opfcvx.errors import CaseError, OptionError
 from pyomo_opfcvx.network.costs import Costs
 from pyomo_opfcvx.network.elements import Element, Elements, number
@@ -55,6 +55,16 @@ class Dispatch:
     def box(self) -> tuple[Array, Array]:
         """The limits, with huge ones made infinite."""
         return _without_huge(self.lower, self.upper)
+
+    def supply_range(self) -> Array:
+        """What each bus can receive: [least or most, active or reactive, bus]."""
+        entries, (lower, upper) = self.injection.tocoo(), self.box
+        ranges = np.empty((2, 2, self.injection.shape[0]))
+        for side, sign in enumerate((1, -1)):
+            for power, gains in enumerate((entries.data.real, entries.data.imag)):
+                least = box_minimum(sign * gains, lower[entries.col], upper[entries.col])
+                ranges[side, power] = sign * np.bincount(entries.row, least, ranges.shape[2])
+        return ranges
 
     def positions(self, kind: str) -> Array:
         return np.fromiter(self.columns[kind].values(), dtype=int)

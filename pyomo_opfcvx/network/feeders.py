@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_opfcvx.arrays import Array, box_minimum, times
+from pyomo_opfcvx.arrays import Array, times
 from pyomo_opfcvx.network.cuts import Domain
 from pyomo_opfcvx.network.network import Network
 
@@ -49,13 +49,8 @@ def _series_currents(network: Network) -> Array:
 
 def _bus_currents(network: Network) -> Array:
     """The largest current that each bus can exchange with its branches."""
-    entries, (lower, upper) = network.dispatch.injection.tocoo(), network.dispatch.box
-    largest = np.zeros((2, network.graph.bus_count))
-    for size, part in zip(largest, (np.real, np.imag)):
-        for sign in (1, -1):
-            least = box_minimum(sign * part(entries.data), lower[entries.col], upper[entries.col])
-            extreme = np.bincount(entries.row, least, len(size)) - sign * part(network.demand)
-            np.maximum(size, np.abs(extreme), out=size)
+    demand = np.array([network.demand.real, network.demand.imag])
+    largest = np.abs(network.dispatch.supply_range() - demand).max(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         drawn = np.where(network.v_min > 0, np.hypot(*largest) / network.v_min, np.inf)
     return drawn + times(np.abs(network.shunt), network.v_ceiling)

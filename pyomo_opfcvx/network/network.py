@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from egret.data.model_data import ModelData
 
-from pyomo_opfcvx.arrays import Array, Sparse, box_minimum, positions, times
+from pyomo_opfcvx.arrays import Array, Sparse, positions, times
 from pyomo_opfcvx.errors import CaseError
 from pyomo_opfcvx.io import validate
 from pyomo_opfcvx.network.branches import Branches, read_branches
@@ -146,15 +146,11 @@ class Network:
         own = self.outflow[:, :count].diagonal()
         mutual = abs(self.outflow[:, count : count + graph.line_count]).tocoo()
         neighbour = graph.from_bus[mutual.col] + graph.to_bus[mutual.col] - mutual.row
-        injection, (lower, upper) = self.dispatch.injection.tocoo(), self.dispatch.box
+        spare = self.dispatch.supply_range()[1] - [self.demand.real, self.demand.imag]
         for _ in range(count):
             before = np.count_nonzero(ceiling < HUGE_VOLTAGE)
             pull = np.bincount(mutual.row, times(mutual.data, ceiling[neighbour]), count)
-            for part in (np.real, np.imag):
-                most = -box_minimum(
-                    -part(injection.data), lower[injection.col], upper[injection.col]
-                )
-                supply = np.maximum(np.bincount(injection.row, most, count) - part(self.demand), 0)
+            for part, supply in zip((np.real, np.imag), np.maximum(spare, 0)):
                 with np.errstate(all="ignore"):
                     root = (pull + np.sqrt(pull**2 + 4 * part(own) * supply)) / (2 * part(own))
                 usable = (part(own) > 1e-6 * np.abs(own)) & (self.v_max >= HUGE_VOLTAGE)

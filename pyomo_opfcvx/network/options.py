@@ -14,6 +14,9 @@ from pyomo_opfcvx.errors import OptionError
 OBJECTIVES = ("cost", "generation")
 FLOW_LIMITS = ("apparent", "active", "current", "voltage-difference")
 
+# Keywords of the functions that take these options, for the hint when one is mistyped.
+_CALL_KEYWORDS = ("relaxation", "tol", "time_limit", "cuts", "close_gap", "starts", "conic_solver")
+
 BusSelection = bool | tuple[str, ...]
 
 
@@ -35,8 +38,14 @@ class ProblemOptions:
         known = [field.name for field in fields(cls)] + ["oversatisfy"]
         for name in keywords:
             if name not in known:
-                near = get_close_matches(name, known, n=1)
-                hint = f"did you mean {near[0]!r}?" if near else f"options are {', '.join(known)}"
+                near = get_close_matches(name, [*known, *_CALL_KEYWORDS], n=1)
+                hint = f"the problem options are {', '.join(known)}"
+                if near:
+                    hint = (
+                        "this function does not take it"
+                        if near == [name]
+                        else f"did you mean {near[0]!r}?"
+                    )
                 raise OptionError(f"unknown option {name!r}; {hint}")
         given = {name: value for name, value in keywords.items() if value is not None}
         both = _buses(given.get("oversatisfy", False))
@@ -70,6 +79,12 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     return value
 
 
+def switch(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise OptionError(f"{name} is {value!r}; it must be True or False")
+    return bool(value)
+
+
 def nonnegative(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise OptionError(f"{name} is {value!r}; it must be a finite number, zero or more")
@@ -83,8 +98,10 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 
 def _buses(selection: Any) -> BusSelection:
-    if isinstance(selection, bool):
-        return selection
+    if type(selection).__name__ in ("bool", "bool_"):  # NumPy's too, without its slow import
+        return bool(selection)
+    if isinstance(selection, Real):
+        raise OptionError(f"over-satisfaction takes True, or a list of buses such as [{selection}]")
     if isinstance(selection, str) and selection == "all":
         return True
     if isinstance(selection, str) or not isinstance(selection, Iterable):
@@ -107,4 +124,6 @@ def _lines(selection: Any) -> str | tuple[str, ...]:
         "-".join(map(str, line)) if isinstance(line, tuple | list) else str(line)
         for line in selection
     ]
-    return "all" if names == ["all"] else tuple(dict.fromkeys(names))
+    if "all" in names and len(set(names)) > 1:
+        raise OptionError("shifters takes either 'all' or a list of lines, not both")
+    return "all" if "all" in names else tuple(dict.fromkeys(names))

@@ -55,6 +55,16 @@ def flat_start(network: Network) -> Point:
     )
 
 
+def over_delivery(network: Network, point: Point) -> dict[str, dict[str, float]]:
+    """The MW and MVAr that each bus receives beyond its load, where that is more than noise."""
+    excess: dict[str, dict[str, float]] = {}
+    for kind, unit in (("p_over", "mw"), ("q_over", "mvar")):
+        for bus, position in network.dispatch.columns[kind].items():
+            if (amount := point.dispatch.item(position)) > 10 * FEASIBILITY_TOLERANCE:
+                excess.setdefault(bus, {"mw": 0.0, "mvar": 0.0})[unit] = amount * network.base_mva
+    return excess
+
+
 def branch_state(network: Network, point: Point) -> tuple[Array, Array, Array]:
     """Power and current at both ends ([end, branch]), and the current in the series impedance.
 

@@ -86,6 +86,11 @@ def read_point(network: Network, solved: ModelData) -> Point:
     elements = solved.data["elements"]
     source = solved.data["system"].get("model_name", "the solution")
 
+    if strangers := set(elements.get("bus", {})) - set(network.data.data["elements"]["bus"]):
+        raise CaseError(
+            f"{source} has bus {min(strangers)}, so it is not a solution of {network.name}"
+        )
+
     def read(kind: str, names: Any, key: str, default: float | None = None) -> Array:
         values = []
         for name in names:

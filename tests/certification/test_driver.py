@@ -208,3 +208,25 @@ def test_a_tiny_rating_is_met_to_the_tolerance():
     branch = result.solution.data["elements"]["branch"]["5"]
     assert abs(complex(branch["pf"], branch["qf"])) == approx(0.1, abs=1e-4)
     assert result.verdict == "certified"
+
+
+@pytest.mark.parametrize(
+    ("keywords", "named"),
+    [
+        ({"tol": 5}, "fraction"),
+        ({"cuts": "no"}, "cuts"),
+        ({"progress": True}, "progress"),
+        ({"oversatisfy": 1}, "list of buses"),
+        ({"timelimit": 3}, "time_limit"),
+        ({"ipopt_executable": 3}, "path"),
+        ({"shifters": ["1-2", "all"]}, "not both"),
+        ({"cost": 3}, "function"),
+        ({"cost": lambda block: None}, "None"),
+        ({"relaxation": "sdp"}, "chordal"),
+        ({"relaxation": opf.ROPF2(cycles=3)}, "bus names"),
+        ({"relaxation": opf.ROPF1(max_buses="x")}, "max_buses"),
+    ],
+)
+def test_likely_mistakes_get_advice(keywords, named):
+    with pytest.raises(opf.OptionError, match=named):
+        opf.certify(RING, **keywords)

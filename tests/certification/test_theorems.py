@@ -271,3 +271,14 @@ def test_placement_stops_when_no_cycle_is_left():
 def test_placement_on_an_infeasible_network():
     result = opf.place_shifters(OVERLOADED, 1)
     assert (result.verdict, result.shifters) == ("infeasible", [])
+
+
+@pytest.mark.parametrize("case", ["pglib_opf_case3_lmbd", INPUTS / "two_optima.m", "case9"])
+def test_the_rank_test_fails_on_a_small_gap_and_on_lossless_branches(case):
+    assert not opf.bound(case, "dual").rank_test["holds"]
+    assert not solved_dual(case).rank_test()["holds"]
+
+
+@pytest.mark.parametrize("case", ["case9", "case30"])
+def test_a_little_resistance_makes_the_rank_test_hold(case):
+    assert opf.bound(case, "dual", min_resistance=1e-5).rank_test["holds"]

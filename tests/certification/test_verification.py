@@ -247,3 +247,16 @@ def test_verify_loads_no_solver_and_no_model():
     command = [sys.executable, "-c", script, STORED / "tree.json", PJM]
     loaded = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
     assert not {"clarabel", "casadi", "mosek", "pyomo_opfcvx.model.block"} & set(loaded)
+
+
+def test_a_result_verifies_without_a_file():
+    assert opf.verify(opf.certify(RING), RING).verdict == "certified"
+    with pytest.raises(opf.CertificateError, match="comes first"):
+        opf.verify(opf.read_case(RING), "certificate.json")
+
+
+def test_hidden_over_delivery_is_found(recheck):
+    document = json.loads(opf.certify("case9", oversatisfy=True).to_json())
+    assert document["oversatisfaction"]
+    assert recheck(document, "case9").valid
+    assert "over-delivers" in recheck(document | {"oversatisfaction": {}}, "case9").reason
