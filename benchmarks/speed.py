@@ -15,6 +15,7 @@ import argparse
 import subprocess
 import sys
 import tempfile
+import tracemalloc
 import warnings
 from functools import partial
 from pathlib import Path
@@ -56,6 +57,13 @@ def share_outside_solver(data):
 
 def compiled(data):
     return float(len(ConicModel(opf_model(load_network(data, {}), opf.ROPF3())).problem.offset))
+
+
+def allocated(data):
+    """Peak bytes, traced: a small model hides in memory that the process already holds."""
+    tracemalloc.start()
+    compiled(data)
+    return tracemalloc.get_traced_memory()[1]
 
 
 def command(*words):
@@ -180,9 +188,10 @@ def main():
         table.add(case, f"{share:.0%}", f"{seconds:.1f}")
     table = Table("speed-building", "block and conic form", "µs a branch", "kB a branch")
     for case, data in read(("1354_pegase", "13659_pegase")):
-        ((_, seconds, memory),) = race.medians(partial(compiled, data))
+        ((_, seconds, _),) = race.medians(partial(compiled, data))
+        memory = isolated(allocated, data)[0]
         branches = len(data.data["elements"]["branch"])
-        table.add(case, f"{1e6 * seconds / branches:.0f}", f"{1e3 * memory / branches:.1f}")
+        table.add(case, f"{1e6 * seconds / branches:.0f}", f"{memory / 1e3 / branches:.1f}")
     if arguments.plot:
         plot(race.ratios, arguments.plot)
 

@@ -51,7 +51,9 @@ class Form:
         return self
 
     def scaled(self, scale: float) -> Form:
-        return Form().add(self, scale)
+        if self.terms:
+            return Form().add(self, scale)
+        return Form(self.columns, [scale * v for v in self.values], scale * self.constant)
 
     def merged(self) -> dict[int, float]:
         """The nonzero coefficient of each column."""
@@ -118,6 +120,8 @@ class Columns:
         kind = relation.__class__
         if kind is EqualityExpression or kind is InequalityExpression:
             left, right = relation.args
+            if right.__class__ is float and -inf < right < inf:
+                return self.form(left), (right if kind is EqualityExpression else -inf), right
             if _may_vary(left) and _may_vary(right):
                 form = self.form(left)
                 self.collect(right, -1.0, form)

@@ -129,6 +129,8 @@ def _factorise(hessian: Sparse, sizes: Array, columns: Array) -> list[Form] | No
 
 
 def _as_product(node: Node, columns: Columns) -> Product | None:
+    if node.__class__ is PowExpression and node.args[1].__class__ is int and node.args[1] == 2:
+        return None if (base := columns.form(node.args[0])).terms else (1.0, base, base)
     if (power := as_power(node)) is not None:
         if power[2] != 2 or (base := columns.form(power[1])).terms:
             return None

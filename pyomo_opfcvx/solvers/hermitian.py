@@ -32,9 +32,8 @@ class HermitianGroup:
         return Segment(cone, reading.shape[0], len(self.members))
 
     def rows(self) -> tuple[Sparse, Array]:
-        blocks = sp.eye_array(len(self.members))
-        reading = sp.kron(blocks, _reading(self.side, self.is_complex)[1], format="csr")
-        filling = sp.kron(blocks, _filling(self.side, self.is_complex), format="csr")
+        reading = _repeated(_reading(self.side, self.is_complex)[1], len(self.members))
+        filling = _repeated(_filling(self.side, self.is_complex), len(self.members))
         embedding = (reading @ (self._congruence() @ filling)).real
         embedding.eliminate_zeros()
         return embedding @ self.entries, embedding @ self.entry_constants
@@ -53,7 +52,7 @@ class HermitianGroup:
         entries = sp.eye_array(self.entries.shape[0] // len(self.members), format="csr")
         mean = sp.vstack([(entries[row] + entries[column]) / 2] * (2 if self.is_complex else 1))
         one = sp.vstack([entries[:side], mean + entries[side:], mean - entries[side:]])
-        every = sp.kron(sp.eye_array(len(self.members)), one, format="csr")
+        every = _repeated(one.tocsr(), len(self.members))
         return every @ self.entries, every @ self.entry_constants
 
     def _congruence(self) -> Sparse:
@@ -85,6 +84,15 @@ def group_blocks(blocks: Sequence[Hermitian], width: int) -> list[HermitianGroup
         entries = to_matrix([entry for k in members for entry in blocks[k].entries], width)
         groups.append(HermitianGroup(np.array(members), side, is_complex, scaling, *entries))
     return groups
+
+
+def _repeated(matrix: Sparse, count: int) -> Sparse:
+    """A CSR matrix, `count` times along a diagonal. Several times quicker than `kron`."""
+    (height, width), copy = matrix.shape, np.arange(count)[:, None]
+    columns = (matrix.indices + width * copy).ravel()
+    pointers = np.append(0, matrix.indptr[1:] + matrix.nnz * copy)
+    shape = count * height, count * width
+    return sp.csr_array((np.tile(matrix.data, count), columns, pointers), shape)
 
 
 @cache
