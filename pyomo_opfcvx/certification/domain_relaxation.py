@@ -73,8 +73,7 @@ class DomainRelaxation:
             ):
                 # A ray proves any bound at all, once it is long enough.
                 multipliers = multipliers.times(100 * (1 + np.abs(direction).sum()) / excess)
-            converged = found.stop in (Stop.CONVERGED, Stop.NEARLY_CONVERGED)
-            products = self.bare.products(found.x) if converged else None
+            products = self.bare.products(found.x) if found.stop.converged else None
             yield probe, self.dual(multipliers, direction, cutoff), multipliers, products
 
     def _relaxed(self, found: ConicSolution) -> Relaxed:

@@ -47,6 +47,6 @@ def bound_by_dual_opf(search: Search) -> Relaxed | None:
         value = cost_bound(search.dual, multipliers)
         relaxed = Relaxed(value, multipliers, products, dispatch, found.stop, found.seconds)
         search.accept(relaxed, "dual", step)
-        if found.stop in (Stop.CONVERGED, Stop.NEARLY_CONVERGED):
+        if found.stop.converged:
             search.rank_test = model.rank_test()
     return relaxed

@@ -114,9 +114,15 @@ def _oversatisfaction(network: Network) -> list[Broken]:
     )
 
 
+def _raising_step(network: Network) -> Array:
+    """The change in the products when every W_lm is raised by one."""
+    direction = raising_directions(network)
+    return np.concatenate([np.zeros(network.graph.bus_count), direction.real, direction.imag])
+
+
 def _lemma_2(network: Network) -> list[Broken]:
     graph, direction = network.graph, raising_directions(network)
-    raising = np.concatenate([np.zeros(graph.bus_count), direction.real, direction.imag])
+    raising = _raising_step(network)
 
     def rising(rows: Sparse) -> Array:
         return np.flatnonzero(rows @ raising > 1e-12 * abs(rows).sum(axis=1))
@@ -163,12 +169,10 @@ def _theorem_6(network: Network) -> list[Broken]:
     """The conditions on each bus r that may not over-deliver. y_rr is the diagonal entry of Y."""
     graph, branches = network.graph, network.branches
     active, reactive = oversatisfiable(network)
-    strict, direction = ~(active & reactive), raising_directions(network)
+    strict = ~(active & reactive)
     own = network.outflow[:, : graph.bus_count].diagonal()
     bus = np.concatenate([branches.from_bus, branches.to_bus])
-    mutual = -(
-        network.flows @ np.concatenate([np.zeros(graph.bus_count), direction.real, direction.imag])
-    )
+    mutual = -(network.flows @ _raising_step(network))
     # Im/Re of conj(y_rr) less Im/Re of conj(y_rl), cross-multiplied: the sine between the two.
     with np.errstate(invalid="ignore"):
         lead = np.sin(np.angle(own[bus] * mutual.conj()))

@@ -16,7 +16,7 @@ from pyomo_opfcvx.model.formulations import AC, Formulation
 from pyomo_opfcvx.network.limits import apparent_limit_ends, linear_flow_limits
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.network.point import Point, Violation, branch_state, worst_violation
-from pyomo_opfcvx.solvers.control import Budget, Stop
+from pyomo_opfcvx.solvers.control import Budget
 from pyomo_opfcvx.solvers.ipopt import open_session
 
 # Far from a solution, a large barrier saves iterations. Near one, a small barrier keeps IPOPT
@@ -71,7 +71,7 @@ class LocalOPF:
         found.load()
         point = get_point(self.model.grid)
         candidate = replace(Candidate.checked(self.network, point), status=found.stop.value)
-        if found.stop not in (Stop.CONVERGED, Stop.NEARLY_CONVERGED):
+        if not found.stop.converged:
             return candidate
         if not candidate.violation.is_tolerable and options != EXACT:
             return self.solve(point, budget, **EXACT)

@@ -47,7 +47,7 @@ class RelaxedOPF:
         self, network: Network, layout: Layout, cuts: bool = False, bare: bool = False
     ) -> None:
         """A bare relaxation has none of the dual function's rows: its user appends their own."""
-        self.network, self.layout = network, layout
+        self.network = network
         self.unit = _PRICES_PER_UNIT * typical_price(network)
         grid = (model := opf_model(network, GivenLayout(layout, cuts=cuts))).grid
         self.dual = DualFunction(network, Domain.of(network) if cuts else None)

@@ -27,10 +27,10 @@ def bound_automatically(search: Search, cuts: bool) -> None:
     if standing.should_stop:
         return
     cheap = ROPF3(cuts=cuts)
-    relaxed = search.relax(cheap.label, cheap.layout(search.network.graph), cuts, True, True)
+    layout = cheap.layout(search.network.graph)
+    relaxed = search.relax(cheap.label, layout, cuts, optional=True, stop_early=True)
     tried = relaxed if improve_from(search, relaxed, only_if_promising=True) else None
-    if search.best is None:
-        _rescue(search)
+    _rescue(search)
     if not standing.should_stop:
         stronger_bounds(search, cuts)
     if search.strongest is not tried:
@@ -42,8 +42,7 @@ def bound_automatically(search: Search, cuts: bool) -> None:
 
 def bound_with(search: Search, method: Method) -> None:
     improve_from(search, method(search), test=False)
-    if search.best is None:
-        _rescue(search, test=False)
+    _rescue(search, test=False)
 
 
 def improve_from(
@@ -83,6 +82,8 @@ def _restart(search: Search, start: Point, method: str, test: bool, **options: f
 
 def _rescue(search: Search, test: bool = True) -> None:
     """With no feasible point yet, try the voltages stored in the case, then a few random starts."""
+    if search.best is not None or search.standing.should_stop:
+        return
     network, random = search.network, np.random.default_rng(0)
     buses = Elements(network.data).in_service("bus").values()
     va = np.radians(column(buses, "va", 0.0))

@@ -29,7 +29,6 @@ from pyomo_opfcvx.model.staleness import lineage
 from pyomo_opfcvx.network.point import FEASIBILITY_TOLERANCE
 from pyomo_opfcvx.solvers.checked import solve_checked
 from pyomo_opfcvx.solvers.conic_model import ConicModel
-from pyomo_opfcvx.solvers.control import Stop
 from pyomo_opfcvx.solvers.interface import importing
 from pyomo_opfcvx.solvers.ipopt import open_session
 from pyomo_opfcvx.solvers.local import LocalSession, LocalSolution
@@ -203,7 +202,7 @@ class ModelSearch:
         """Fill the model's `dual` suffix. There are prices only if IPOPT converged."""
         if (suffix := importing(self.model, "dual")) is not None:
             suffix.clear_all_values()
-        if best.stop not in (Stop.CONVERGED, Stop.NEARLY_CONVERGED):
+        if not best.stop.converged:
             return None
         read = best.dual_reader()
         if suffix is not None:

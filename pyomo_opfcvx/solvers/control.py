@@ -28,6 +28,11 @@ class Stop(Enum):
     TARGET_REACHED = "reached its target"
     FAILED = "failed numerically"
 
+    @property
+    def converged(self) -> bool:
+        """Fully, or to the solver's looser tolerances."""
+        return self in (Stop.CONVERGED, Stop.NEARLY_CONVERGED)
+
 
 class Budget:
     """A deadline, a flag for Ctrl-C, and somewhere to report progress."""

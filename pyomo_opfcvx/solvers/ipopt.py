@@ -71,7 +71,7 @@ class IpoptSolver(Solver):
         )
         if found.stop is Stop.INFEASIBLE and found.variables:
             outcome.message += "; that is a local finding, and another start may succeed"
-        if found.stop in (Stop.CONVERGED, Stop.NEARLY_CONVERGED):
+        if found.stop.converged:
             with trying(values):
                 residual, owner = worst_residual(model, found.variables)
                 outcome.objective = sense * objective_value(model)

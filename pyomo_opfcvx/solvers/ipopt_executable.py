@@ -125,7 +125,7 @@ class ExecutableSession:
         elif stop is Stop.CONVERGED and "acceptable" in sol.message.lower():
             stop = Stop.NEARLY_CONVERGED
         if len(sol.values) != len(written.variables):
-            solved = stop in (Stop.CONVERGED, Stop.NEARLY_CONVERGED)
+            solved = stop.converged
             return LocalSolution(Stop.FAILED if solved else stop, sol.message)
         # A variable whose terms all vanish is not in the file, and stays where it started.
         start = np.nan_to_num(np.array([v.value for v in model.variables], dtype=float))
