@@ -15,7 +15,7 @@ from pyomo_opfcvx.model.formulations import Chordal
 from pyomo_opfcvx.network.limits import angle_sectors, apparent_limit_ends
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.solvers.control import Budget, Stop
-from pyomo_opfcvx.solvers.ipopt import open_session
+from pyomo_opfcvx.solvers.local.ipopt import open_session
 
 logging.disable(logging.WARNING)  # importing Egret's relaxations prints Coramin's deprecations
 from egret.models.ac_relaxations import create_soc_relaxation  # noqa: E402

@@ -26,11 +26,11 @@ from common import PREFIX, Table, hardware, isolated
 from matplotlib.figure import Figure
 
 import pyomo_opfcvx as opf
-from pyomo_opfcvx.certification.local_opf import LocalOPF, opf_model
+from pyomo_opfcvx.certification.best_bounds import Standing
+from pyomo_opfcvx.certification.cases.local_opf import LocalOPF, opf_model
 from pyomo_opfcvx.certification.search import Search
-from pyomo_opfcvx.certification.standing import Standing
 from pyomo_opfcvx.model.block import load_network
-from pyomo_opfcvx.solvers.conic_model import ConicModel
+from pyomo_opfcvx.solvers.conic.conic_model import ConicModel
 from pyomo_opfcvx.solvers.control import Budget
 
 LARGE = ("1354_pegase", "2383wp_k", "2869_pegase")

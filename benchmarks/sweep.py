@@ -13,9 +13,9 @@ import sys
 from common import Table, baseline, percent, pglib_cases, reference
 
 import pyomo_opfcvx as opf
-from pyomo_opfcvx.certification.relaxed_opf import RelaxedOPF
+from pyomo_opfcvx.certification.cases.relaxed_opf import RelaxedOPF
 from pyomo_opfcvx.model.block import load_network
-from pyomo_opfcvx.solvers.conic import ConicSettings
+from pyomo_opfcvx.solvers.conic.problem import ConicSettings
 
 
 def valid_and_reached(data, relaxation):

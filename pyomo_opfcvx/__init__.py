@@ -17,45 +17,45 @@ from pyomo_opfcvx.errors import (
     OptionError,
     SolverUnavailableError,
 )
-from pyomo_opfcvx.model import registry as _transformations
+from pyomo_opfcvx.relaxing import registry as _transformations
 from pyomo_opfcvx.solvers import registry as _solvers
 
 if TYPE_CHECKING:
     from pyomo_opfcvx.algebra.psd import PSDConstraint
-    from pyomo_opfcvx.certification.construction import recover
     from pyomo_opfcvx.certification.driver import bound, certify, compare
-    from pyomo_opfcvx.certification.dual_opf import dual_opf
-    from pyomo_opfcvx.certification.guarantees import inspect
-    from pyomo_opfcvx.certification.placement import place_shifters
+    from pyomo_opfcvx.certification.recovery import recover
     from pyomo_opfcvx.certification.result import Certificate
-    from pyomo_opfcvx.certification.verification import verify
+    from pyomo_opfcvx.certification.shifter_placement import place_shifters
     from pyomo_opfcvx.io import read_case
     from pyomo_opfcvx.model.block import OPFBlock
     from pyomo_opfcvx.model.formulations import AC, ROPF1, ROPF2, ROPF3, Chordal
-    from pyomo_opfcvx.model.products import voltage_cones
+    from pyomo_opfcvx.proof.verification import verify
+    from pyomo_opfcvx.relaxing.products import voltage_cones
     from pyomo_opfcvx.studies.export import format_table
     from pyomo_opfcvx.studies.folder import read_study
-    from pyomo_opfcvx.studies.plots import figures
-    from pyomo_opfcvx.studies.report import write_report
+    from pyomo_opfcvx.studies.report.page import write_report
+    from pyomo_opfcvx.studies.report.plots import figures
     from pyomo_opfcvx.studies.runner import study
+    from pyomo_opfcvx.theory.dual_opf import dual_opf
+    from pyomo_opfcvx.theory.guarantees import inspect
 
 _HOMES = {
     "PSDConstraint": "algebra.psd",
-    "recover": "certification.construction",
+    "recover": "certification.recovery",
     **dict.fromkeys(["bound", "certify", "compare"], "certification.driver"),
-    "dual_opf": "certification.dual_opf",
-    "inspect": "certification.guarantees",
-    "place_shifters": "certification.placement",
+    "dual_opf": "theory.dual_opf",
+    "inspect": "theory.guarantees",
+    "place_shifters": "certification.shifter_placement",
     "Certificate": "certification.result",
-    "verify": "certification.verification",
+    "verify": "proof.verification",
     "read_case": "io",
     "OPFBlock": "model.block",
     **dict.fromkeys(["AC", "ROPF1", "ROPF2", "ROPF3", "Chordal"], "model.formulations"),
-    "voltage_cones": "model.products",
+    "voltage_cones": "relaxing.products",
     "format_table": "studies.export",
     "read_study": "studies.folder",
-    "figures": "studies.plots",
-    "write_report": "studies.report",
+    "figures": "studies.report.plots",
+    "write_report": "studies.report.page",
     "study": "studies.runner",
 }
 

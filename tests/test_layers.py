@@ -6,7 +6,19 @@ import pytest
 import pyomo_opfcvx as opf
 
 PACKAGE = Path(opf.__file__).parent
-LAYERS = ["io", "network", "algebra", "model", "solvers", "certification", "studies", "cli"]
+LAYERS = [
+    "io",
+    "network",
+    "proof",
+    "algebra",
+    "solvers",
+    "model",
+    "relaxing",
+    "theory",
+    "certification",
+    "studies",
+    "cli",
+]
 
 
 def imported_layers(path):

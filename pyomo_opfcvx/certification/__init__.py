@@ -1,1 +1,1 @@
-"""Bounds from both sides, their proofs, and the driver that brings them together."""
+"""One search for cases and Pyomo models: local solutions set against valid bounds."""

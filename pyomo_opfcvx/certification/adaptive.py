@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pyomo_opfcvx.certification.effort import Effort
+from pyomo_opfcvx.certification.cases.relaxed_opf import Relaxed
 from pyomo_opfcvx.certification.looseness import cycle_mismatch
-from pyomo_opfcvx.certification.relaxed_opf import Relaxed
 from pyomo_opfcvx.certification.search import Search
+from pyomo_opfcvx.certification.solve_estimate import Effort
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.cycles import short_cycle_basis, triangles
 

@@ -10,20 +10,20 @@ from typing import Any
 from pyomo.core.base.block import Block, BlockData
 
 from pyomo_opfcvx.certification import strategy
-from pyomo_opfcvx.certification.gap_closing import close_the_gap
-from pyomo_opfcvx.certification.gaps import relative_gap
-from pyomo_opfcvx.certification.local_opf import Candidate
+from pyomo_opfcvx.certification.best_bounds import DEFAULT_TOLERANCE, Progress, Standing
+from pyomo_opfcvx.certification.cases.local_opf import Candidate
+from pyomo_opfcvx.certification.gap_closing.branch_and_bound import close_the_gap
 from pyomo_opfcvx.certification.methods import RELAXATIONS, as_relaxation, prepare
+from pyomo_opfcvx.certification.models.problem import ModelSearch, model_with_cost
 from pyomo_opfcvx.certification.multistart import local_optima, run_starts
 from pyomo_opfcvx.certification.result import Certificate, Comparison, strict_json
 from pyomo_opfcvx.certification.search import Search
-from pyomo_opfcvx.certification.standing import DEFAULT_TOLERANCE, Progress, Standing
-from pyomo_opfcvx.certification.user_model import ModelSearch, model_with_cost
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.io import read_case
 from pyomo_opfcvx.model.block import load_network
 from pyomo_opfcvx.network.options import switch, whole_number
 from pyomo_opfcvx.network.solution import read_point
+from pyomo_opfcvx.proof.verdict import relative_gap
 
 OnProgress = Callable[[Progress], None] | None
 

@@ -6,10 +6,10 @@ from functools import partial
 from typing import Any
 
 from pyomo_opfcvx.certification.adaptive import bound_adaptively
-from pyomo_opfcvx.certification.dual_bound import bound_by_dual_opf
-from pyomo_opfcvx.certification.effort import Effort
-from pyomo_opfcvx.certification.relaxed_opf import Relaxed
+from pyomo_opfcvx.certification.cases.dual_bound import bound_by_dual_opf
+from pyomo_opfcvx.certification.cases.relaxed_opf import Relaxed
 from pyomo_opfcvx.certification.search import Search
+from pyomo_opfcvx.certification.solve_estimate import Effort
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.model.formulations import ROPF1, ROPF2, ROPF3, Chordal, Relaxation
 from pyomo_opfcvx.network.network import Network

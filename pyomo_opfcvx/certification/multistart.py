@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_opfcvx.certification.gaps import relative_gap
-from pyomo_opfcvx.certification.local_opf import Candidate
+from pyomo_opfcvx.certification.cases.local_opf import Candidate
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.network.point import Point, flat_start
 from pyomo_opfcvx.network.recovery import recover_point
+from pyomo_opfcvx.proof.verdict import relative_gap
 
 _SAME_COST = 2e-6
 # A large barrier or a steep objective pulls most starts to one optimum. With both weak, IPOPT

@@ -10,9 +10,9 @@ from typing import Any
 
 from egret.data.model_data import ModelData
 
-from pyomo_opfcvx.certification.certificate_file import Evidence, certificate_text
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.files import write_atomically
+from pyomo_opfcvx.proof.certificate_file import Evidence, certificate_text
 
 
 class Report:

@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
-from pyomo_opfcvx.certification.certificate_file import Evidence
-from pyomo_opfcvx.certification.chain import Node
-from pyomo_opfcvx.certification.dual_function import DualFunction, Multipliers
-from pyomo_opfcvx.certification.gaps import ZERO_GAP, relative_gap
-from pyomo_opfcvx.certification.local_opf import EXACT, Candidate, LocalOPF
+from pyomo_opfcvx.certification.best_bounds import Standing
+from pyomo_opfcvx.certification.cases.local_opf import EXACT, Candidate, LocalOPF
+from pyomo_opfcvx.certification.cases.relaxed_opf import Relaxed, RelaxedOPF
+from pyomo_opfcvx.certification.cases.zero_gap import factor_multipliers
 from pyomo_opfcvx.certification.looseness import loose_parts
-from pyomo_opfcvx.certification.multiplier_test import factor_multipliers
-from pyomo_opfcvx.certification.relaxed_opf import Relaxed, RelaxedOPF
 from pyomo_opfcvx.certification.result import Certificate
-from pyomo_opfcvx.certification.standing import Standing
 from pyomo_opfcvx.errors import ModelError
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.network.point import Point, over_delivery, phase_shifts
 from pyomo_opfcvx.network.recovery import raise_products, recover_point
 from pyomo_opfcvx.network.solution import write_solution
+from pyomo_opfcvx.proof.certificate_file import Evidence
+from pyomo_opfcvx.proof.dual_function import DualFunction, Multipliers
+from pyomo_opfcvx.proof.tree import Node
+from pyomo_opfcvx.proof.verdict import ZERO_GAP, relative_gap
 
 
 class Search:

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_opfcvx.certification.gap_closing import close_the_gap
-from pyomo_opfcvx.certification.local_opf import WARM_START, Candidate
+from pyomo_opfcvx.certification.cases.local_opf import WARM_START, Candidate
+from pyomo_opfcvx.certification.cases.relaxed_opf import Relaxed
+from pyomo_opfcvx.certification.gap_closing.branch_and_bound import close_the_gap
 from pyomo_opfcvx.certification.methods import Method, stronger_bounds
 from pyomo_opfcvx.certification.multistart import random_start
-from pyomo_opfcvx.certification.relaxed_opf import Relaxed
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.model.formulations import ROPF3
 from pyomo_opfcvx.network.elements import Elements, column

@@ -1,1 +1,1 @@
-"""The OPF block, its formulations, and the transformation that relaxes existing models."""
+"""The OPF block, its costs and its formulations."""

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo.core import Block
 
 from pyomo_opfcvx.algebra.forms import Columns, Node
+from pyomo_opfcvx.algebra.polynomials import is_identical
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.model.equations import (
     add_inequalities,
@@ -18,7 +19,6 @@ from pyomo_opfcvx.model.equations import (
     sum_of_squares,
 )
 from pyomo_opfcvx.model.expressions import row_sums
-from pyomo_opfcvx.model.polynomials import is_identical
 from pyomo_opfcvx.model.staleness import Snapshot, inputs_of
 from pyomo_opfcvx.network.cuts import Domain, current_cuts, voltage_cuts
 from pyomo_opfcvx.network.graph import Graph

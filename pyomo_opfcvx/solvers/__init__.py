@@ -1,1 +1,1 @@
-"""Pyomo models to Clarabel, MOSEK and IPOPT. Knows nothing of power systems."""
+"""Pyomo models to conic solvers and IPOPT. Knows nothing of power systems."""

@@ -7,20 +7,20 @@ from pyomo.opt import SolverFactory
 
 @SolverFactory.register("opfcvx.clarabel", doc="Clarabel, with a recomputed valid bound")
 def _clarabel(**keywords: Any) -> Any:
-    from pyomo_opfcvx.solvers.conic_solver import ConicSolver
+    from pyomo_opfcvx.solvers.conic.pyomo_solver import ConicSolver
 
     return ConicSolver("clarabel", **keywords)
 
 
 @SolverFactory.register("opfcvx.mosek", doc="MOSEK, with a recomputed valid bound")
 def _mosek(**keywords: Any) -> Any:
-    from pyomo_opfcvx.solvers.conic_solver import ConicSolver
+    from pyomo_opfcvx.solvers.conic.pyomo_solver import ConicSolver
 
     return ConicSolver("mosek", **keywords)
 
 
 @SolverFactory.register("opfcvx.ipopt", doc="IPOPT, as an executable or from the casadi wheel")
 def _ipopt(**keywords: Any) -> Any:
-    from pyomo_opfcvx.solvers.ipopt import IpoptSolver
+    from pyomo_opfcvx.solvers.local.ipopt import IpoptSolver
 
     return IpoptSolver(**keywords)

@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_opfcvx.certification.standing import DEFAULT_TOLERANCE, Standing
+from pyomo_opfcvx.certification.best_bounds import DEFAULT_TOLERANCE, Standing
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.files import write_atomically
 from pyomo_opfcvx.network.options import whole_number
@@ -167,7 +167,7 @@ class _LiveTable:
 
 
 def _write_summaries(frame: pd.DataFrame, path: Path) -> None:
-    from pyomo_opfcvx.studies.report import write_report  # only now is matplotlib needed
+    from pyomo_opfcvx.studies.report.page import write_report  # only now is matplotlib needed
 
     write_atomically(path / "results.md", format_table(frame, "markdown"))
     write_atomically(path / "results.tex", format_table(frame, "latex"))

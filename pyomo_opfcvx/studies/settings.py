@@ -9,8 +9,8 @@ from dataclasses import asdict, dataclass, fields
 from difflib import get_close_matches
 from typing import Any
 
+from pyomo_opfcvx.certification.best_bounds import DEFAULT_TOLERANCE
 from pyomo_opfcvx.certification.methods import METHODS
-from pyomo_opfcvx.certification.standing import DEFAULT_TOLERANCE
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.network.options import ProblemOptions, nonnegative, one_of, whole_number
 

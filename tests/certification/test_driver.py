@@ -10,8 +10,8 @@ import pytest
 from pytest import approx
 
 import pyomo_opfcvx as opf
-from pyomo_opfcvx.certification.gaps import relative_gap, verdict_for
 from pyomo_opfcvx.certification.search import Search
+from pyomo_opfcvx.proof.verdict import relative_gap, verdict_for
 from tests.networks import (
     OVERLOADED,
     RELAXATIONS,

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from pyomo_opfcvx.certification.dual_function import FAMILIES
 from pyomo_opfcvx.model.block import load_network
 from pyomo_opfcvx.network.cuts import Domain, cuts
 from pyomo_opfcvx.network.limits import angle_sectors
+from pyomo_opfcvx.proof.dual_function import FAMILIES
 from tests.networks import random_tables
 
 

@@ -1,0 +1,1 @@
+"""A network's data as the problem: points checked by Ohm's law, bounds by the dual function."""

@@ -1,0 +1,52 @@
+"""The lower bound from solving Dual OPF itself."""
+
+from dataclasses import replace
+
+import numpy as np
+from pyomo.core import Var
+
+from pyomo_opfcvx.certification.cases.relaxed_opf import Relaxed, typical_price
+from pyomo_opfcvx.certification.search import Search
+from pyomo_opfcvx.model.expressions import set_values
+from pyomo_opfcvx.model.formulations import Chordal
+from pyomo_opfcvx.proof.tree import cost_bound
+from pyomo_opfcvx.solvers.conic.backends import solve_scaled
+from pyomo_opfcvx.solvers.conic.conic_model import ConicModel
+from pyomo_opfcvx.solvers.conic.problem import ConicSettings
+from pyomo_opfcvx.solvers.control import Stop
+from pyomo_opfcvx.theory.dual_opf import DualOPF
+
+
+def bound_by_dual_opf(search: Search) -> Relaxed | None:
+    network, standing, graph = search.network, search.standing, search.network.graph
+    with standing.step("dual", layout := Chordal().layout(graph)) as step:
+        if standing.skips(step, layout.sizes, optional=False):
+            return None
+        compiled = ConicModel(model := DualOPF.of(network, layout))
+        # The variables are prices here, so it is they that are counted in a typical price.
+        problem, unit = compiled.problem, typical_price(network)
+        shrunk = {name: getattr(problem, name) / unit for name in ("offset", "lower", "upper")}
+        problem = replace(problem, squares=problem.squares * unit, **shrunk)
+        settings = ConicSettings(standing.budget, tolerance=1e-9, careful=True, dualize=False)
+        found = solve_scaled(standing.conic_solver, problem, settings, 1.0)
+        solution = compiled.expand(replace(found, x=np.nan_to_num(found.x) * unit))
+        for variable in model.component_data_objects(Var):
+            variable.set_value(0.0, True)
+        own = [k for k, variable in enumerate(compiled.columns.variables) if variable is not None]
+        set_values([compiled.columns.variables[k] for k in own], solution.x[own])
+        # An unbounded dual is an infeasible OPF.
+        is_ray = found.stop is Stop.UNBOUNDED
+        multipliers = search.dual.affordable(
+            replace(model.multipliers(), cost_weight=float(not is_ray))
+        )
+        # The multipliers of this problem are the primal's variables.
+        entries = found.z[compiled.rows_of(model.matrix_entry.values())]
+        mutual = entries[graph.bus_count :].reshape(2, -1)[:, : graph.line_count]
+        products = None if is_ray else np.append(entries[: graph.bus_count], mutual)
+        dispatch = -found.z[compiled.rows_of(model.marginal_cost.values())]
+        value = cost_bound(search.dual, multipliers)
+        relaxed = Relaxed(value, multipliers, products, dispatch, found.stop, found.seconds)
+        search.accept(relaxed, "dual", step)
+        if found.stop.converged:
+            search.rank_test = model.rank_test()
+    return relaxed

@@ -1,0 +1,1 @@
+"""Close a gap by bound tightening and spatial branch and bound."""

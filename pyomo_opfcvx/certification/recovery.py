@@ -1,0 +1,65 @@
+"""A solution from a relaxation alone: the four steps after Theorem 3."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_opfcvx.certification.best_bounds import DEFAULT_TOLERANCE, Progress, Standing
+from pyomo_opfcvx.certification.cases.relaxed_opf import Relaxed, RelaxedOPF
+from pyomo_opfcvx.certification.methods import prepare
+from pyomo_opfcvx.certification.result import Certificate
+from pyomo_opfcvx.certification.search import Search
+from pyomo_opfcvx.model.block import load_network
+from pyomo_opfcvx.model.formulations import ROPF3
+from pyomo_opfcvx.network.options import nonnegative
+from pyomo_opfcvx.network.recovery import oversatisfiable
+
+
+def recover(
+    case: Any,
+    relaxation: Any = "ropf3",
+    *,
+    epsilon: float = 0.0,
+    tol: float = DEFAULT_TOLERANCE,
+    time_limit: float | None = None,
+    conic_solver: str = "clarabel",
+    progress: Callable[[Progress], None] | None = None,
+    **options: Any,
+) -> Certificate:
+    """Solve a relaxation, raise W to rank one (Lemma 2), read off V (Lemma 1), and check it.
+
+    No local solver runs. With `epsilon`, the point comes from Theorem 6's ε-ROPF, which rewards
+    |V|² by that many $/h at each bus that may not over-deliver.
+    """
+    standing = Standing(tol, time_limit, conic_solver, progress=progress)
+    standing.conic_tolerance = 1e-10  # the point must pass the AC check with no polishing
+    epsilon = nonnegative("epsilon", epsilon)
+    search = Search(network := load_network(case, options), standing)
+    method = prepare(network, relaxation, cuts=False)
+    with standing.budget.catching_interrupts():
+        relaxed = method(search)
+        if epsilon and not standing.should_stop:
+            relaxed = _epsilon_ropf(search, epsilon)
+        candidate = search.recover(relaxed)
+    standing.local_failure = "the relaxation gave no point"
+    if candidate is not None and not search.offer_point(candidate):
+        missed = candidate.violation
+        standing.local_failure = (
+            f"at the recovered point, the {missed.where} is off by {missed.amount:.1e}"
+        )
+    return search.certificate()
+
+
+def _epsilon_ropf(search: Search, epsilon: float) -> Relaxed:
+    network, standing = search.network, search.standing
+    with standing.step("epsilon-ropf", layout := ROPF3().layout(network.graph)) as step:
+        relaxation = RelaxedOPF(network, layout)
+        rewarded = relaxation.product_columns[np.flatnonzero(~oversatisfiable(network).all(axis=0))]
+        linear = relaxation.problem.linear.copy()
+        linear[rewarded[rewarded >= 0]] -= epsilon
+        relaxation.problem = replace(relaxation.problem, linear=linear)
+        relaxed = relaxation.solve(standing.conic_solver, standing.conic_settings(False))
+        step["status"] = relaxed.stop.value
+    return relaxed

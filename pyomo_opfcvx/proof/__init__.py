@@ -1,0 +1,1 @@
+"""All that `verify` trusts for a case. No Pyomo model and no solver."""

@@ -1,0 +1,1 @@
+"""Other people's models: finding their voltages, lifting, and the transformation."""

@@ -1,0 +1,1 @@
+"""IPOPT, as the library in casadi or as an executable."""

@@ -1,0 +1,81 @@
+"""The Pyomo solver `opfcvx.ipopt`, and the choice of which IPOPT it runs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+from pyomo.core import Block
+from pyomo.opt import TerminationCondition
+
+from pyomo_opfcvx.algebra.forms import active_objective
+from pyomo_opfcvx.solvers.control import Budget, Stop
+from pyomo_opfcvx.solvers.interface import CONDITIONS, Outcome, Solver
+from pyomo_opfcvx.solvers.local.ipopt_executable import ExecutableSession, find_executable
+from pyomo_opfcvx.solvers.local.residuals import objective_value, trying, worst_residual
+from pyomo_opfcvx.solvers.local.session import LocalSession
+
+_FEASIBLE = 1e-4  # IPOPT's own default; certificates apply a stricter check
+
+
+def open_session(model: Block, executable: str | PathLike[str] | None = None) -> LocalSession:
+    """Use the named executable, else IDAES's, else the PATH's, else the library in casadi."""
+    if (found := find_executable(executable)) is not None:
+        return ExecutableSession(model, found)
+    from pyomo_opfcvx.solvers.local.ipopt_casadi import CasadiSession  # slow to import
+
+    return CasadiSession(model)
+
+
+class IpoptSolver(Solver):
+    """`results.solver.engine` says which IPOPT ran. Its optima are local, so it gives no bound."""
+
+    name = "opfcvx.ipopt"
+
+    def __init__(
+        self,
+        executable: str | PathLike[str] | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(options)
+        self.executable = executable
+
+    def require(self) -> None:
+        find_executable(self.executable)
+
+    def warm_start_capable(self) -> bool:
+        return True
+
+    def run(self, model: Block, budget: Budget, options: Mapping[str, Any], tee: bool) -> Outcome:
+        session = open_session(model, self.executable)
+        found = session.solve(budget, options, tee)
+        objective = active_objective(model)
+        sense = 1 if objective is None else int(objective.sense)
+        values = list(zip(found.variables, found.values.tolist()))
+        costs = list(zip(found.variables, found.reduced_costs.tolist()))
+        outcome = Outcome(
+            CONDITIONS.get(found.stop, TerminationCondition.optimal),
+            found.message,
+            session.description,
+            found.iterations,
+            sense,
+            values=values,
+            suffixes={
+                "dual": list(zip(found.constraints, found.duals.tolist())),
+                "rc": costs,
+                "ipopt_zL_out": [pair for pair in costs if sense * pair[1] > 0],
+                "ipopt_zU_out": [pair for pair in costs if sense * pair[1] < 0],
+            },
+        )
+        if found.stop is Stop.INFEASIBLE and found.variables:
+            outcome.message += "; that is a local finding, and another start may succeed"
+        if found.stop.converged:
+            with trying(values):
+                residual, owner = worst_residual(model, found.variables)
+                outcome.objective = sense * objective_value(model)
+            if residual > max(_FEASIBLE, float(options.get("constr_viol_tol", 0))):
+                outcome.condition, outcome.objective = TerminationCondition.unknown, math.inf
+                outcome.message += f", but {owner} is violated by {residual:.1e}"
+        return outcome

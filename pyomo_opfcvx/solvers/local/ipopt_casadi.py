@@ -1,0 +1,120 @@
+"""The IPOPT library inside the casadi wheel."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from pyomo.core import Block
+
+from pyomo_opfcvx.errors import OptionError
+from pyomo_opfcvx.solvers.control import Budget, Stop
+from pyomo_opfcvx.solvers.local.casadi_functions import Functions
+from pyomo_opfcvx.solvers.local.nonlinear_model import NonlinearModel
+from pyomo_opfcvx.solvers.local.session import DEFAULT_OPTIONS, LocalSolution
+
+_STOPS = {
+    "Solve_Succeeded": Stop.CONVERGED,
+    "Feasible_Point_Found": Stop.CONVERGED,
+    "Solved_To_Acceptable_Level": Stop.NEARLY_CONVERGED,
+    "Infeasible_Problem_Detected": Stop.INFEASIBLE,
+    "Diverging_Iterates": Stop.UNBOUNDED,
+    "Maximum_Iterations_Exceeded": Stop.ITERATION_LIMIT,
+    "Maximum_CpuTime_Exceeded": Stop.TIME_LIMIT,
+    "Maximum_WallTime_Exceeded": Stop.TIME_LIMIT,
+}
+# AMD is the quickest of MUMPS's orderings on network problems. IPOPT still refines a step whose
+# residual is poor.
+_MUMPS_OPTIONS = {"mumps_pivot_order": 0, "min_refinement_steps": 0}
+
+
+class CasadiSession:
+    description = f"IPOPT in casadi {ca.__version__}"
+
+    def __init__(self, model: Block) -> None:
+        self.model = NonlinearModel(model)
+        self._watcher = _Watcher()
+        self._solvers: dict[str, Any] = {}
+
+    @cached_property
+    def functions(self) -> Functions:
+        return Functions(self.model)
+
+    def solve(self, budget: Budget, options: Mapping[str, Any], tee: bool = False) -> LocalSolution:
+        model = self.model
+        if model.impossible is not None:
+            return LocalSolution(Stop.INFEASIBLE, f"{model.impossible.name} cannot hold")
+        if not len(model.free):
+            values, duals = model.values(np.zeros(0), np.zeros(0)), model.duals(np.zeros(0))
+            found = model.variables, values, model.constraints, duals, 0 * values
+            return LocalSolution(Stop.CONVERGED, "no variable is free", 0, *found)
+        solver = self._solver(options, tee)
+        self._watcher.watch(budget)
+        (lbx, ubx), (lbg, ubg) = model.box, model.row_limits
+        found = solver(x0=model.start(), lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
+        x, on_rows, on_bounds = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
+        status = solver.stats()["return_status"]
+        reduced_costs = np.zeros(len(model.variables))
+        reduced_costs[model.free] = -model.sense * on_bounds
+        return LocalSolution(
+            self._watcher.stop or _STOPS.get(status, Stop.FAILED),
+            status.replace("_", " ").lower(),
+            max(self._watcher.iterations - 1, 0),
+            model.variables,
+            model.values(x, self.functions.terms(x)),
+            model.constraints,
+            model.duals(on_rows),
+            reduced_costs,
+        )
+
+    def _solver(self, options: Mapping[str, Any], tee: bool) -> Any:
+        quiet = {} if tee else {"print_level": 0, "sb": "yes"}
+        ipopt = DEFAULT_OPTIONS | _MUMPS_OPTIONS | quiet | dict(options)
+        if (key := repr(ipopt)) not in self._solvers:
+            settings = self.functions.derivatives | {
+                "ipopt": ipopt,
+                "iteration_callback": self._watcher,
+                "print_time": False,
+                "inputs_check": False,  # it prints its doubts; crossed limits are caught earlier
+                "show_eval_warnings": False,
+                "calc_lam_p": False,
+                "no_nlp_grad": True,
+            }
+            try:
+                with contextlib.redirect_stdout(io.StringIO()):
+                    self._solvers[key] = ca.nlpsol("opf", "ipopt", self.functions.problem, settings)
+            except RuntimeError as error:
+                if not options:
+                    raise
+                cause = str(error).splitlines()[-1].split(": ", 1)[-1]
+                raise OptionError(f"IPOPT refused the options {dict(options)}: {cause}") from None
+        return self._solvers[key]
+
+
+class _Watcher(ca.Callback):
+    """Called after each iteration, which is also when Python gets to see a Ctrl-C."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.watch(Budget())
+        self.construct("watcher", {})
+
+    def watch(self, budget: Budget) -> None:
+        self.budget, self.iterations = budget, 0
+        self.stop: Stop | None = None
+
+    def get_n_in(self) -> int:
+        return ca.nlpsol_n_out()
+
+    def get_sparsity_in(self, _: int) -> ca.Sparsity:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, _: Any) -> list[int]:
+        self.stop = self.budget.tick(self.iterations)
+        self.iterations += 1
+        return [int(self.stop is not None)]

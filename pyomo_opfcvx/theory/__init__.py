@@ -1,0 +1,1 @@
+"""The paper's Dual OPF, its rank test and its topology guarantees."""

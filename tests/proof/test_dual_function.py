@@ -1,0 +1,78 @@
+"""The dual function bounds the cost for any multipliers whatever."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import pyomo_opfcvx as opf
+from pyomo_opfcvx.certification.best_bounds import Standing
+from pyomo_opfcvx.certification.cases.relaxed_opf import RelaxedOPF
+from pyomo_opfcvx.model.block import load_network
+from pyomo_opfcvx.model.formulations import Chordal
+from pyomo_opfcvx.network.cuts import Domain
+from pyomo_opfcvx.proof.dual_function import DualFunction, Multipliers
+from pyomo_opfcvx.proof.tree import cost_bound
+from tests.io.support import polynomial
+from tests.networks import INPUTS, RING, RING_COST, at_most, edited, random_network
+
+PROBLEMS = [
+    (random_network(0), {}),
+    (random_network(1), {"flow_limit": "current", "shifters": "all"}),
+    (random_network(2), {"flow_limit": "active", "oversatisfy": True}),
+    (INPUTS / "infinite_limits.m", {}),
+    (INPUTS / "negative_cost.m", {}),
+    ("case30pwl", {}),
+]
+
+
+@pytest.mark.parametrize(("case", "options"), PROBLEMS)
+def test_disturbed_multipliers_still_give_a_bound(case, options):
+    """Near the optimal multipliers the bound has no slack in which an error could hide."""
+    random, network = np.random.default_rng(0), load_network(case, options)
+    optimum = opf.certify(case, **options).upper_bound
+    relaxed = RelaxedOPF(network, Chordal().layout(network.graph), cuts=True)
+    best = relaxed.solve("clarabel", Standing().conic_settings(False)).multipliers
+    dual = DualFunction(network, Domain.of(network))
+    assert at_most(optimum, cost_bound(dual, best), 1e-3)
+
+    def disturbed(values, size):
+        noise = random.normal(size=(2, *np.shape(values)))
+        noise = noise[0] + 1j * noise[1] if np.iscomplexobj(values) else noise[0]
+        return values + size * noise * (random.uniform(size=np.shape(values)) < 0.3)
+
+    for _ in range(200):
+        name = random.choice(["cost_weight", "balance", "apparent", "inequalities", "factor"])
+        size = 10 ** random.uniform(-4, 3)
+        if name == "factor":
+            changed = sp.csr_array(disturbed(best.factor.toarray(), size / 100))
+        else:
+            changed = disturbed(getattr(best, name), size)
+        multipliers = replace(best, **{name: changed}).times(10 ** random.uniform(-30, 30))
+        assert at_most(cost_bound(dual, multipliers), optimum, 1e-8)
+
+
+@pytest.mark.parametrize("scale", [5e-324, 1e-310, 1e300, 1e308])
+@pytest.mark.parametrize("weight", [0, 1])
+def test_multipliers_at_the_ends_of_the_floating_point_range(scale, weight):
+    """A subnormal weight would round each generator's cost of 0.6 up to a whole unit."""
+    data = opf.read_case(RING)
+    for _, unit in data.elements("generator"):
+        unit["p_cost"] = polynomial(0.6)
+    random, dual = np.random.default_rng(0), DualFunction(network := load_network(data, {}))
+    for signs in [np.zeros(5), *random.integers(-1, 2, (50, 5))]:
+        balance = scale * signs + 0j
+        guess = replace(Multipliers.zeros(network), cost_weight=weight * scale, balance=balance)
+        assert cost_bound(dual, guess) <= 1.2
+
+
+def test_a_best_response_too_far_to_find_gives_no_bound():
+    data = edited(RING, "generator", "1", p_max=np.inf, p_cost=polynomial(50, 18, 0.04, 1e-12))
+    for _, bus in data.elements("bus"):
+        bus["v_max"] = 1e12
+    data.data["elements"]["generator"]["1"]["q_max"] = np.inf
+    network = load_network(data, {})
+    prices = np.array([1e14, 0, 0, 0, 0], complex)
+    guess = replace(Multipliers.zeros(network), balance=prices)
+    assert cost_bound(DualFunction(network), guess) <= RING_COST
