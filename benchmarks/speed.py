@@ -26,7 +26,7 @@ from common import PREFIX, Table, hardware, isolated
 from matplotlib.figure import Figure
 
 import pyomo_opfcvx as opf
-from pyomo_opfcvx.certification.best_bounds import Standing
+from pyomo_opfcvx.certification.best_bounds import BestBounds
 from pyomo_opfcvx.certification.cases.local_opf import LocalOPF, opf_model
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.model.block import load_network
@@ -48,7 +48,7 @@ def bound(relaxation, data):
 
 def share_outside_solver(data):
     """Handing the matrices to Clarabel, and its own set-up, count as the solver's."""
-    standing = Standing()
+    standing = BestBounds()
     search = Search(network := load_network(data, {}), standing)
     relaxed = search.relax("chordal", opf.Chordal().layout(network.graph))
     search.certificate(bound_only=True)

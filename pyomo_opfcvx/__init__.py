@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from pyomo_opfcvx.certification.recovery import recover
     from pyomo_opfcvx.certification.result import Certificate
     from pyomo_opfcvx.certification.shifter_placement import place_shifters
-    from pyomo_opfcvx.io import read_case
+    from pyomo_opfcvx.io import case_names, read_case, validate
     from pyomo_opfcvx.model.block import OPFBlock
     from pyomo_opfcvx.model.formulations import AC, ROPF1, ROPF2, ROPF3, Chordal
     from pyomo_opfcvx.proof.verification import verify
@@ -48,7 +48,7 @@ _HOMES = {
     "place_shifters": "certification.shifter_placement",
     "Certificate": "certification.result",
     "verify": "proof.verification",
-    "read_case": "io",
+    **dict.fromkeys(["case_names", "read_case", "validate"], "io"),
     "OPFBlock": "model.block",
     **dict.fromkeys(["AC", "ROPF1", "ROPF2", "ROPF3", "Chordal"], "model.formulations"),
     "voltage_cones": "relaxing.products",
@@ -75,6 +75,7 @@ __all__ = [
     "PSDConstraint",
     "SolverUnavailableError",
     "bound",
+    "case_names",
     "certify",
     "compare",
     "dual_opf",
@@ -86,6 +87,7 @@ __all__ = [
     "read_study",
     "recover",
     "study",
+    "validate",
     "verify",
     "voltage_cones",
     "write_report",

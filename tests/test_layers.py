@@ -21,14 +21,31 @@ LAYERS = [
 ]
 
 
-def imported_layers(path):
+def imported_modules(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("pyomo_opfcvx."):
-            yield node.module.split(".")[1]
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def modules_used_by(layer):
+    return {name for path in (PACKAGE / layer).rglob("*.py") for name in imported_modules(path)}
 
 
 def layers_used_by(layer):
-    return {name for path in (PACKAGE / layer).rglob("*.py") for name in imported_layers(path)}
+    return {n.split(".")[1] for n in modules_used_by(layer) if n.startswith("pyomo_opfcvx.")}
+
+
+def test_every_folder_is_a_layer():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
+
+
+@pytest.mark.parametrize("layer", LAYERS[: LAYERS.index("proof") + 1])
+def test_the_proof_rests_on_no_model_and_no_solver(layer):
+    libraries = {name.split(".")[0] for name in modules_used_by(layer)}
+    assert not libraries & {"pyomo", "casadi", "clarabel", "mosek", "numba"}
 
 
 @pytest.mark.parametrize("layer", LAYERS[:-1])
@@ -38,7 +55,7 @@ def test_imports_point_down(layer):
 
 @pytest.mark.parametrize("layer", ["algebra", "solvers"])
 def test_solvers_know_nothing_of_power_systems(layer):
-    assert not layers_used_by(layer) & {"io", "network", "model"}
+    assert not layers_used_by(layer) & {"io", "network", "proof", "model"}
 
 
 def test_every_public_name_loads_and_is_in_the_reference():

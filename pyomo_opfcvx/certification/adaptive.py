@@ -5,7 +5,7 @@ import numpy as np
 from pyomo_opfcvx.certification.cases.relaxed_opf import Relaxed
 from pyomo_opfcvx.certification.looseness import cycle_mismatch
 from pyomo_opfcvx.certification.search import Search
-from pyomo_opfcvx.certification.solve_estimate import Effort
+from pyomo_opfcvx.certification.solve_estimate import SolveEstimate
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.cycles import short_cycle_basis, triangles
 
@@ -18,10 +18,10 @@ def bound_adaptively(search: Search, cuts: bool = False) -> Relaxed | None:
 
     Further rounds would cost more than blocks on every cycle do.
     """
-    graph, standing = search.network.graph, search.standing
+    graph, bounds = search.network.graph, search.bounds
     label = "adaptive+cuts" if cuts else "adaptive"
     cheap = search.strongest or search.relax(label, Layout.covering(graph, []), cuts)
-    if cheap is None or cheap.products is None or standing.should_stop:
+    if cheap is None or cheap.products is None or bounds.should_stop:
         return cheap
     cycles = short_cycle_basis(graph)
     mismatch = cycle_mismatch(graph, cheap.products, cycles)
@@ -30,7 +30,7 @@ def bound_adaptively(search: Search, cuts: bool = False) -> Relaxed | None:
     count = np.count_nonzero(before < _SHARE_OF_MISMATCH * mismatch.sum())
     while count:
         layout = Layout.covering(graph, [t for k in worst[:count] for t in triangles(cycles[k])])
-        if Effort.of(layout.sizes).obstacle(standing.budget) is None:
+        if SolveEstimate.of(layout.sizes).obstacle(bounds.budget) is None:
             search.relax(label, layout, cuts, stop_early=True)
             break
         count //= 2

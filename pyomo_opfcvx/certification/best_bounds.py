@@ -10,12 +10,13 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Any
 
-from pyomo_opfcvx.certification.result import Certificate, strict_json
-from pyomo_opfcvx.certification.solve_estimate import Effort
+from pyomo_opfcvx.certification.result import Certificate
+from pyomo_opfcvx.certification.solve_estimate import SolveEstimate
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.options import nonnegative
 from pyomo_opfcvx.proof.verdict import ZERO_GAP, gap_scale, relative_gap, verdict_for
+from pyomo_opfcvx.results import strict_json
 from pyomo_opfcvx.solvers.conic.backends import backend
 from pyomo_opfcvx.solvers.conic.problem import ConicSettings
 from pyomo_opfcvx.solvers.control import Budget
@@ -36,7 +37,7 @@ class Progress:
     seconds: float
 
 
-class Standing:
+class BestBounds:
     def __init__(
         self,
         tol: float = DEFAULT_TOLERANCE,
@@ -119,7 +120,7 @@ class Standing:
 
     def skips(self, step: dict[str, Any], sizes: list[int], optional: bool) -> bool:
         """Whether time or memory is too short for these blocks. An optional step must finish."""
-        if obstacle := Effort.of(sizes).obstacle(self.budget, must_finish=optional):
+        if obstacle := SolveEstimate.of(sizes).obstacle(self.budget, must_finish=optional):
             self.skip(step, obstacle)
         return obstacle is not None
 

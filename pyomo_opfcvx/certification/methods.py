@@ -9,7 +9,7 @@ from pyomo_opfcvx.certification.adaptive import bound_adaptively
 from pyomo_opfcvx.certification.cases.dual_bound import bound_by_dual_opf
 from pyomo_opfcvx.certification.cases.relaxed_opf import Relaxed
 from pyomo_opfcvx.certification.search import Search
-from pyomo_opfcvx.certification.solve_estimate import Effort
+from pyomo_opfcvx.certification.solve_estimate import SolveEstimate
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.model.formulations import ROPF1, ROPF2, ROPF3, Chordal, Relaxation
 from pyomo_opfcvx.network.network import Network
@@ -53,13 +53,13 @@ def prepare(network: Network, relaxation: Any, cuts: bool) -> Method:
 
 def stronger_bounds(search: Search, cuts: bool) -> None:
     """The SDP bound if it fits the time and memory, and else as much of it as does."""
-    graph, standing = search.network.graph, search.standing
-    if obstacle := Effort.of([2] * graph.line_count).obstacle(standing.budget):
-        standing.notes.append(f"No stronger relaxation was tried: {obstacle}.")
+    graph, bounds = search.network.graph, search.bounds
+    if obstacle := SolveEstimate.of([2] * graph.line_count).obstacle(bounds.budget):
+        bounds.notes.append(f"No stronger relaxation was tried: {obstacle}.")
         return
     for relaxation in (Chordal(cuts=cuts), ROPF2(split=True, cuts=cuts)):
         layout = relaxation.layout(graph)
-        if not layout.blocks or standing.should_stop:
+        if not layout.blocks or bounds.should_stop:
             return  # without cycles, ROPF 3 is the SDP
         if search.relax(relaxation.label, layout, cuts, optional=True, stop_early=True):
             return

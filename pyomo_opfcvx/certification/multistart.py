@@ -47,14 +47,14 @@ def local_optima(search: Search, from_starts: list[Candidate]) -> list[dict[str,
 
     One that only a restart from a relaxation found has a count of zero.
     """
-    standing = search.standing
+    bounds = search.bounds
     groups: list[dict[str, Any]] = []
     for found in sorted(search.local_solutions, key=lambda solution: solution.cost):
         if (
             not groups
-            or relative_gap(found.cost, groups[-1]["cost"], standing.cost_unit) > _SAME_COST
+            or relative_gap(found.cost, groups[-1]["cost"], bounds.cost_unit) > _SAME_COST
         ):
-            gap = max(relative_gap(found.cost, standing.lower, standing.cost_unit), 0.0)
+            gap = max(relative_gap(found.cost, bounds.lower, bounds.cost_unit), 0.0)
             groups.append(
                 {"cost": found.cost, "count": 0, "gap": gap if np.isfinite(gap) else None}
             )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_opfcvx.certification.best_bounds import DEFAULT_TOLERANCE, Progress, Standing
+from pyomo_opfcvx.certification.best_bounds import DEFAULT_TOLERANCE, BestBounds, Progress
 from pyomo_opfcvx.certification.cases.relaxed_opf import Relaxed, RelaxedOPF
 from pyomo_opfcvx.certification.methods import prepare
 from pyomo_opfcvx.certification.result import Certificate
@@ -33,33 +33,33 @@ def recover(
     No local solver runs. With `epsilon`, the point comes from Theorem 6's ε-ROPF, which rewards
     |V|² by that many $/h at each bus that may not over-deliver.
     """
-    standing = Standing(tol, time_limit, conic_solver, progress=progress)
-    standing.conic_tolerance = 1e-10  # the point must pass the AC check with no polishing
+    bounds = BestBounds(tol, time_limit, conic_solver, progress=progress)
+    bounds.conic_tolerance = 1e-10  # the point must pass the AC check with no polishing
     epsilon = nonnegative("epsilon", epsilon)
-    search = Search(network := load_network(case, options), standing)
+    search = Search(network := load_network(case, options), bounds)
     method = prepare(network, relaxation, cuts=False)
-    with standing.budget.catching_interrupts():
+    with bounds.budget.catching_interrupts():
         relaxed = method(search)
-        if epsilon and not standing.should_stop:
+        if epsilon and not bounds.should_stop:
             relaxed = _epsilon_ropf(search, epsilon)
         candidate = search.recover(relaxed)
-    standing.local_failure = "the relaxation gave no point"
+    bounds.local_failure = "the relaxation gave no point"
     if candidate is not None and not search.offer_point(candidate):
         missed = candidate.violation
-        standing.local_failure = (
+        bounds.local_failure = (
             f"at the recovered point, the {missed.where} is off by {missed.amount:.1e}"
         )
     return search.certificate()
 
 
 def _epsilon_ropf(search: Search, epsilon: float) -> Relaxed:
-    network, standing = search.network, search.standing
-    with standing.step("epsilon-ropf", layout := ROPF3().layout(network.graph)) as step:
+    network, bounds = search.network, search.bounds
+    with bounds.step("epsilon-ropf", layout := ROPF3().layout(network.graph)) as step:
         relaxation = RelaxedOPF(network, layout)
         rewarded = relaxation.product_columns[np.flatnonzero(~oversatisfiable(network).all(axis=0))]
         linear = relaxation.problem.linear.copy()
         linear[rewarded[rewarded >= 0]] -= epsilon
         relaxation.problem = replace(relaxation.problem, linear=linear)
-        relaxed = relaxation.solve(standing.conic_solver, standing.conic_settings(False))
+        relaxed = relaxation.solve(bounds.conic_solver, bounds.conic_settings(False))
         step["status"] = relaxed.stop.value
     return relaxed

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -13,30 +12,11 @@ from egret.data.model_data import ModelData
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.files import write_atomically
 from pyomo_opfcvx.proof.certificate_file import Evidence, certificate_text
-
-
-class Report:
-    """A dataclass whose public fields are its JSON keys."""
-
-    def to_dict(self) -> dict[str, Any]:
-        """The result as strict JSON: None stands for a number that is missing or infinite."""
-        names = [f.name for f in fields(self) if not f.name.startswith("_")]  # type: ignore[arg-type]
-        return {name: strict_json(getattr(self, name)) for name in names}
-
-
-def strict_json(value: Any) -> Any:
-    if isinstance(value, Report):
-        return value.to_dict()
-    if isinstance(value, dict):
-        return {key: strict_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [strict_json(item) for item in value]
-    value = value.item() if hasattr(value, "item") else value
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+from pyomo_opfcvx.results import Result
 
 
 @dataclass(eq=False, kw_only=True)
-class Certificate(Report):
+class Certificate(Result):
     """What is proved about a problem's optimum. docs/reference.md describes each attribute."""
 
     case: str

@@ -6,10 +6,9 @@ import math
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
-from pyomo_opfcvx.certification.best_bounds import Standing
+from pyomo_opfcvx.certification.best_bounds import BestBounds
 from pyomo_opfcvx.certification.cases.local_opf import EXACT, Candidate, LocalOPF
 from pyomo_opfcvx.certification.cases.relaxed_opf import Relaxed, RelaxedOPF
 from pyomo_opfcvx.certification.cases.zero_gap import factor_multipliers
@@ -18,6 +17,7 @@ from pyomo_opfcvx.certification.result import Certificate
 from pyomo_opfcvx.errors import ModelError
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.network import Network
+from pyomo_opfcvx.network.notes import problem_notes
 from pyomo_opfcvx.network.point import Point, over_delivery, phase_shifts
 from pyomo_opfcvx.network.recovery import raise_products, recover_point
 from pyomo_opfcvx.network.solution import write_solution
@@ -28,11 +28,11 @@ from pyomo_opfcvx.proof.verdict import ZERO_GAP, relative_gap
 
 
 class Search:
-    def __init__(self, network: Network, standing: Standing) -> None:
-        self.network, self.standing = network, standing
-        standing.case = network.name
-        standing.cost_unit = network.dispatch.costs.unit(*network.dispatch.box)
-        standing.notes += problem_notes(network)
+    def __init__(self, network: Network, bounds: BestBounds) -> None:
+        self.network, self.bounds = network, bounds
+        bounds.case = network.name
+        bounds.cost_unit = network.dispatch.costs.unit(*network.dispatch.box)
+        bounds.notes += problem_notes(network)
         self.best: Candidate | None = None
         self.local_solutions: list[Candidate] = []
         self.proof: Multipliers | Node | None = None
@@ -46,8 +46,8 @@ class Search:
 
     @cached_property
     def local(self) -> LocalOPF:
-        local = LocalOPF(self.network, self.standing.ipopt_executable)
-        self.standing.local_solver = local.session.description
+        local = LocalOPF(self.network, self.bounds.ipopt_executable)
+        self.bounds.local_solver = local.session.description
         return local
 
     def offer_point(self, candidate: Candidate) -> bool:
@@ -56,18 +56,18 @@ class Search:
             return False
         if self.best is not None:
             # Of two points that differ by rounding, keep the one that comes with prices.
-            saving = relative_gap(self.best.cost, candidate.cost, self.standing.cost_unit)
+            saving = relative_gap(self.best.cost, candidate.cost, self.bounds.cost_unit)
             gains_prices = self.best.multipliers is None and candidate.multipliers is not None
             if saving < (-ZERO_GAP / 10 if gains_prices else ZERO_GAP / 10):
                 return False
         self.best = candidate
-        self.standing.upper, self.standing.violation = candidate.cost, candidate.violation.amount
+        self.bounds.upper, self.bounds.violation = candidate.cost, candidate.violation.amount
         return True
 
     def offer_bound(self, value: float, method: str, proof: Multipliers | Node) -> None:
-        if value > self.standing.lower:
-            self.standing.lower, self.standing.method, self.proof = value, method, proof
-            self.standing.is_dual_bound = isinstance(proof, Multipliers) and not proof.uses_cuts
+        if value > self.bounds.lower:
+            self.bounds.lower, self.bounds.method, self.proof = value, method, proof
+            self.bounds.is_dual_bound = isinstance(proof, Multipliers) and not proof.uses_cuts
 
     def bound_by_costs(self) -> None:
         """What the generators cost at their cheapest, which needs no solve."""
@@ -76,42 +76,42 @@ class Search:
 
     def solve_locally(self, start: Point | None, method: str, **options: Any) -> bool:
         """Run IPOPT, and say whether that improved the best point."""
-        if self.standing.budget.stop is not None:
+        if self.bounds.budget.stop is not None:
             return False
-        with self.standing.step(method) as step:
-            found = self.local.solve(start, self.standing.budget, **options)
+        with self.bounds.step(method) as step:
+            found = self.local.solve(start, self.bounds.budget, **options)
             step["status"] = found.status
             if found.violation.is_tolerable:
                 step["value"] = found.cost
                 self.local_solutions += [] if found.multipliers is None else [found]
             else:
                 missed = f"{found.violation.where} is off by {found.violation.amount:.1e}"
-                self.standing.local_failure = f"IPOPT {found.status}; {missed}"
+                self.bounds.local_failure = f"IPOPT {found.status}; {missed}"
             improved = self.offer_point(found)
         self.local_seconds = self.local_seconds or step["seconds"]
         return improved
 
     def remove_undercut(self) -> None:
         """If the point gains so much from the tolerance that it passes the bound, solve exactly."""
-        standing, lenient = self.standing, self.best
-        if lenient is None or lenient.multipliers is None or standing.gap >= -ZERO_GAP:
+        bounds, lenient = self.bounds, self.best
+        if lenient is None or lenient.multipliers is None or bounds.gap >= -ZERO_GAP:
             return
         self.best = None
         if not self.solve_locally(lenient.point, "exact restart", **EXACT):
             self.best = lenient
 
     def test_multipliers(self) -> None:
-        best, standing = self.best, self.standing
+        best, bounds = self.best, self.bounds
         if best is None or best.multipliers is None:
             return
-        with standing.step("multipliers") as step:
+        with bounds.step("multipliers") as step:
             gaps = {
                 ZERO_GAP / 500,
                 ZERO_GAP / 30,
                 ZERO_GAP / 2,
-                max(standing.tol * 0.7, ZERO_GAP / 2),
+                max(bounds.tol * 0.7, ZERO_GAP / 2),
             }
-            losses = [standing.upper - standing.below_upper(gap) for gap in gaps]
+            losses = [bounds.upper - bounds.below_upper(gap) for gap in gaps]
             proof = factor_multipliers(self.dual, best.multipliers, best.point, losses)
             step["status"] = "A(Θ) is indefinite" if proof is None else "A(Θ) is semidefinite"
             if proof is not None:
@@ -127,22 +127,22 @@ class Search:
         stop_early: bool = False,
     ) -> Relaxed | None:
         """Solve a relaxation, unless time or memory is too short for it."""
-        standing = self.standing
-        if standing.budget.stop is not None:
+        bounds = self.bounds
+        if bounds.budget.stop is not None:
             return None
-        with standing.step(method, layout) as step:
-            if standing.skips(step, layout.sizes, optional):
+        with bounds.step(method, layout) as step:
+            if bounds.skips(step, layout.sizes, optional):
                 return None
             try:
                 with PauseGC():
                     problem = RelaxedOPF(self.network, layout, cuts)
             except ModelError:
-                standing.skip(step, "a polynomial cost has no form in powers that are each convex")
+                bounds.skip(step, "a polynomial cost has no form in powers that are each convex")
                 return None
-            if (stop := standing.budget.stop) is not None:
+            if (stop := bounds.budget.stop) is not None:
                 step["status"] = stop.value
                 return None
-            relaxed = problem.solve(standing.conic_solver, standing.conic_settings(stop_early))
+            relaxed = problem.solve(bounds.conic_solver, bounds.conic_settings(stop_early))
             self.accept(relaxed, method, step)
         return relaxed
 
@@ -170,29 +170,27 @@ class Search:
         self, kind: type = Certificate, bound_only: bool = False, **details: Any
     ) -> Any:
         self.remove_undercut()
-        network, standing, best = self.network, self.standing, self.best
+        network, bounds, best = self.network, self.bounds, self.best
         point = None if best is None else best.point
         if best is not None:
             priced = best.multipliers or (
-                self.proof if standing.is_settled and standing.is_dual_bound else None
+                self.proof if bounds.is_settled and bounds.is_dual_bound else None
             )
             prices = priced.balance if isinstance(priced, Multipliers) else None
             details["_solution"] = partial(write_solution, network, best.point, prices)
             details |= point_details(network, best.point)
         products = None if self.strongest is None else self.strongest.products
-        if products is not None and not standing.is_settled:
+        if products is not None and not bounds.is_settled:
             # Where W has a PSD completion, rank one on every line is rank one everywhere.
-            whole = standing.method.startswith(("chordal", "ropf1", "dual"))
-            with_cycles = not whole and standing.budget.stop is None
+            whole = bounds.method.startswith(("chordal", "ropf1", "dual"))
+            with_cycles = not whole and bounds.budget.stop is None
             details["loose_parts"] = loose_parts(
                 network.graph, network.base_mva, products, with_cycles
             )
         details["rank_test"] = self.rank_test
         evidence = Evidence(network, point, self.proof)
         problem = network.options.to_dict()
-        return standing.certificate(
-            kind, bound_only, problem=problem, _evidence=evidence, **details
-        )
+        return bounds.certificate(kind, bound_only, problem=problem, _evidence=evidence, **details)
 
 
 def point_details(network: Network, point: Point) -> dict[str, Any]:
@@ -203,21 +201,3 @@ def point_details(network: Network, point: Point) -> dict[str, Any]:
     if network.options.oversatisfies:
         details["oversatisfaction"] = over_delivery(network, point)
     return details
-
-
-def problem_notes(network: Network) -> list[str]:
-    """What a reader should know about how this problem differs from the data."""
-    notes, options = [], network.options
-    if options.min_resistance:
-        raised = np.count_nonzero(network.branches.impedance.real == options.min_resistance)
-        notes.append(
-            f"Resistances below {options.min_resistance:g} per unit were raised to it, on {raised} "
-            "branches: the result is about that changed network."
-        )
-    idle = [name for name, (line, _) in network.shifters.items() if not network.graph.shifted[line]]
-    bridges = set(network.graph.bridges()) if idle else set()
-    for name in idle:
-        on_bridge = network.shifters[name][0] in bridges
-        cause = "is on a bridge" if on_bridge else "adds nothing to the other shifters"
-        notes.append(f"The shifter on {name} {cause}, so it is useless (Lemma 3) and stays at 0°.")
-    return notes

@@ -11,14 +11,15 @@ import networkx as nx
 import numpy as np
 
 from pyomo_opfcvx.certification import strategy
-from pyomo_opfcvx.certification.best_bounds import DEFAULT_TOLERANCE, Progress, Standing
+from pyomo_opfcvx.certification.best_bounds import DEFAULT_TOLERANCE, BestBounds, Progress
 from pyomo_opfcvx.certification.cases.local_opf import Candidate, LocalOPF
-from pyomo_opfcvx.certification.result import Certificate, strict_json
+from pyomo_opfcvx.certification.result import Certificate
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.model.block import load_network
 from pyomo_opfcvx.model.formulations import ROPF3
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.network.options import whole_number
+from pyomo_opfcvx.results import strict_json
 
 # Lines tried with a full AC solve for each shifter: about this many buses' worth, within limits.
 _TRIAL_BUSES, _FEWEST_TRIALS, _MOST_TRIALS = 3000, 5, 40
@@ -52,17 +53,17 @@ def place_shifters(
     below ROPF 3's bound.
     """
     count = whole_number("count", count, 1)
-    clock = Standing(tol, time_limit, conic_solver, ipopt_executable, progress)
+    clock = BestBounds(tol, time_limit, conic_solver, ipopt_executable, progress)
 
     def certified(network: Network, known: Candidate | None) -> Search:
-        standing = Standing(tol, None, conic_solver, ipopt_executable, progress)
-        standing.budget = clock.budget
-        search = Search(network, standing)
+        bounds = BestBounds(tol, None, conic_solver, ipopt_executable, progress)
+        bounds.budget = clock.budget
+        search = Search(network, bounds)
         if known is None:
             search.solve_locally(None, "ac")
         else:
             search.offer_point(known)
-            standing.local_solver = searches[0].standing.local_solver
+            bounds.local_solver = searches[0].bounds.local_solver
         strategy.bound_automatically(search, cuts=False)
         return search
 
@@ -78,12 +79,12 @@ def place_shifters(
                 break
             searches.append(certified(*best))
 
-    first, last = searches[0].standing, searches[-1]
+    first, last = searches[0].bounds, searches[-1]
     chosen = list(last.network.shifters)[len(network.shifters) :]
     limit = max(first.upper - clock.lower, 0.0) if math.isfinite(clock.lower) else math.nan
     placements = []
     for line, search in zip([None, *chosen], searches):
-        result, saving = search.certificate().to_dict(), first.upper - search.standing.upper
+        result, saving = search.certificate().to_dict(), first.upper - search.bounds.upper
         keys = ("verdict", "upper_bound", "lower_bound", "gap", "phase_shifts")
         share = saving / limit if limit > 0 else None
         placements.append(
@@ -95,7 +96,7 @@ def place_shifters(
             }
         )
     if math.isfinite(clock.lower):
-        last.standing.notes.append(
+        last.bounds.notes.append(
             f"No number of shifters can bring the cost below {clock.lower:.8g} (ROPF 3)."
         )
     if len(chosen) < count:
@@ -105,7 +106,7 @@ def place_shifters(
             if stop
             else "no line on a cycle is left that gives a feasible point"
         )
-        last.standing.notes.append(f"Only {len(chosen)} of {count} shifters were placed: {cause}.")
+        last.bounds.notes.append(f"Only {len(chosen)} of {count} shifters were placed: {cause}.")
     found = {
         "placements": placements,
         "ranking": ranking,
@@ -116,7 +117,7 @@ def place_shifters(
 
 
 def _try_lines(
-    search: Search, clock: Standing
+    search: Search, clock: BestBounds
 ) -> tuple[list[dict[str, Any]], tuple[Network, Candidate] | None]:
     """Rank the lines by the Lagrangian's slope in their shift, and solve with the steepest."""
     network, graph, now = search.network, search.network.graph, search.best
@@ -143,7 +144,7 @@ def _try_lines(
             None if now is None else now.point, clock.budget
         )
         if found.violation.is_tolerable:
-            row["saving"] = search.standing.upper - found.cost
+            row["saving"] = search.bounds.upper - found.cost
             if best is None or found.cost < best[1].cost:
                 best = trial, found
     return sorted(rows, key=lambda row: math.inf if row["saving"] is None else -row["saving"]), best

@@ -24,13 +24,13 @@ _MARGIN = 1.2
 
 
 @dataclass(frozen=True)
-class Effort:
+class SolveEstimate:
     setup_seconds: float  # the part that cannot be interrupted
     seconds: float
     memory: float  # bytes
 
     @classmethod
-    def of(cls, sizes: Iterable[int]) -> Effort:
+    def of(cls, sizes: Iterable[int]) -> SolveEstimate:
         buses = np.fromiter(sizes, dtype=float)
         side = (buses * (2 * buses - 1))[buses > 2]
         counts = np.array([len(buses), len(side), np.sum(side**2), np.sum(side**3)])

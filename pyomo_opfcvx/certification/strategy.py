@@ -19,19 +19,19 @@ _QUICK = 10.0  # seconds for a local solve
 
 
 def bound_automatically(search: Search, cuts: bool) -> None:
-    standing = search.standing
+    bounds = search.bounds
     search.test_multipliers()
-    if standing.is_settled:
+    if bounds.is_settled:
         return
     search.bound_by_costs()
-    if standing.should_stop:
+    if bounds.should_stop:
         return
     cheap = ROPF3(cuts=cuts)
     layout = cheap.layout(search.network.graph)
     relaxed = search.relax(cheap.label, layout, cuts, optional=True, stop_early=True)
     tried = relaxed if improve_from(search, relaxed, only_if_promising=True) else None
     _rescue(search)
-    if not standing.should_stop:
+    if not bounds.should_stop:
         stronger_bounds(search, cuts)
     if search.strongest is not tried:
         improve_from(search, search.strongest)
@@ -49,19 +49,19 @@ def improve_from(
     search: Search, relaxed: Relaxed | None, only_if_promising: bool = False, test: bool = True
 ) -> bool:
     """Restart IPOPT at the point recovered from a relaxation, and say whether that was done."""
-    standing = search.standing
-    if standing.is_settled or (recovered := search.recover(relaxed)) is None:
+    bounds = search.bounds
+    if bounds.is_settled or (recovered := search.recover(relaxed)) is None:
         return False
     if only_if_promising and search.best is not None and recovered.violation.amount > 1e-3:
         return False
     is_near = recovered.violation.amount < 1
     for options in [WARM_START, {}] if is_near else [{}]:
         # Another cold start seldom finds more on a large network, and takes long.
-        most = standing.budget.remaining if options else min(standing.budget.remaining, _QUICK)
+        most = bounds.budget.remaining if options else min(bounds.budget.remaining, _QUICK)
         affordable = search.best is None or search.local_seconds < most
-        if affordable and not standing.is_settled:
+        if affordable and not bounds.is_settled:
             _restart(search, recovered.point, "restart", test, **options)
-    if not standing.is_settled:
+    if not bounds.is_settled:
         search.offer_point(recovered)
     return True
 
@@ -76,13 +76,13 @@ def submit(search: Search, point: Point) -> Candidate:
 
 
 def _restart(search: Search, start: Point, method: str, test: bool, **options: float) -> None:
-    if search.solve_locally(start, method, **options) and test and not search.standing.is_settled:
+    if search.solve_locally(start, method, **options) and test and not search.bounds.is_settled:
         search.test_multipliers()
 
 
 def _rescue(search: Search, test: bool = True) -> None:
     """With no feasible point yet, try the voltages stored in the case, then a few random starts."""
-    if search.best is not None or search.standing.should_stop:
+    if search.best is not None or search.bounds.should_stop:
         return
     network, random = search.network, np.random.default_rng(0)
     buses = Elements(network.data).in_service("bus").values()
@@ -92,5 +92,5 @@ def _rescue(search: Search, test: bool = True) -> None:
     if search.local_seconds < _QUICK:
         starts += [("random start", random_start(network, random)) for _ in range(_RESCUE_STARTS)]
     for method, start in starts:
-        if search.best is None and not search.standing.should_stop:
+        if search.best is None and not search.bounds.should_stop:
             _restart(search, start, method, test)

@@ -59,7 +59,10 @@ def certificate_text(result: dict[str, Any], evidence: Evidence) -> str:
     return "{\n" + ",\n".join(entries) + "\n}\n"
 
 
-def read_document(path: str | PathLike[str]) -> dict[str, Any]:
+def read_document(path: Any) -> dict[str, Any]:
+    """The content of a certificate file, or of the one that a result would save."""
+    if hasattr(path, "lower_bound") and hasattr(path, "to_json"):
+        return json.loads(path.to_json())
     order = "; the certificate comes first, and then the case"
     if not isinstance(path, str | PathLike):
         raise CertificateError(f"a {type(path).__name__} is not a certificate or its file{order}")

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import json
 import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
-from os import PathLike
 from typing import Any
 
-from pyomo_opfcvx.certification.result import Certificate, Report, strict_json
 from pyomo_opfcvx.errors import CaseError, OptionError
 from pyomo_opfcvx.io import read_case
 from pyomo_opfcvx.network.cuts import Domain
@@ -22,13 +19,14 @@ from pyomo_opfcvx.proof.dual_function import DualFunction, Multipliers
 from pyomo_opfcvx.proof.fingerprint import fingerprint, stored_problem
 from pyomo_opfcvx.proof.tree import Node, cost_bound, replay
 from pyomo_opfcvx.proof.verdict import ZERO_GAP, gap_scale, relative_gap, verdict_for
+from pyomo_opfcvx.results import Result, strict_json
 
 # Another machine may round the same sums differently. The figures reported are this machine's.
 _AGREEMENT = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
-class Verification(Report):
+class Verification(Result):
     """Whether a certificate's claims hold. Every figure is recomputed."""
 
     valid: bool
@@ -50,19 +48,13 @@ class Verification(Report):
         return self.valid
 
 
-def verify(
-    certificate: Certificate | str | PathLike[str], case: Any, **options: Any
-) -> Verification:
+def verify(certificate: Any, case: Any, **options: Any) -> Verification:
     """Recheck a certificate, or the file that it saved, against a case.
 
     The problem options come from the file. Any that are given here must agree with it.
     """
     started = time.perf_counter()
-    document = (
-        json.loads(certificate.to_json())
-        if isinstance(certificate, Certificate)
-        else read_document(certificate)
-    )
+    document = read_document(certificate)
     data = read_case(case)
     name = data.data["system"].get("model_name", "the network")
     ProblemOptions.from_keywords(options)  # a mistyped option is the caller's error

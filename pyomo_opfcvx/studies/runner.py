@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_opfcvx.certification.best_bounds import DEFAULT_TOLERANCE, Standing
+from pyomo_opfcvx.certification.best_bounds import DEFAULT_TOLERANCE, BestBounds
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.files import write_atomically
 from pyomo_opfcvx.network.options import whole_number
@@ -79,7 +79,7 @@ def study(
     )
     jobs = whole_number("jobs", jobs, 1)
     if scheduler is None:  # a missing solver should be reported before a folder is made
-        Standing(conic_solver=conic_solver, ipopt_executable=ipopt_executable)
+        BestBounds(conic_solver=conic_solver, ipopt_executable=ipopt_executable)
     elif jobs > 1:
         raise OptionError("jobs counts local processes; with a scheduler, its workers decide")
     if out is not None and not (isinstance(out, str | os.PathLike) and os.fspath(out)):

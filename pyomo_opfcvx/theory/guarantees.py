@@ -13,20 +13,20 @@ from typing import Any
 import numpy as np
 
 from pyomo_opfcvx.arrays import Array, Sparse, positions
-from pyomo_opfcvx.certification.result import Report
-from pyomo_opfcvx.certification.search import problem_notes
 from pyomo_opfcvx.model.block import load_network
 from pyomo_opfcvx.network.cliques import chordal_cliques
 from pyomo_opfcvx.network.limits import apparent_limit_ends, linear_flow_limits
 from pyomo_opfcvx.network.network import HUGE_VOLTAGE, Network
+from pyomo_opfcvx.network.notes import problem_notes
 from pyomo_opfcvx.network.options import ProblemOptions
 from pyomo_opfcvx.network.recovery import oversatisfiable, raising_directions
+from pyomo_opfcvx.results import Result
 
 Broken = dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Inspection(Report):
+class Inspection(Result):
     """A network's topology, and the guarantees that it earns under the given options."""
 
     case: str

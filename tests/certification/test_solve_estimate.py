@@ -10,7 +10,7 @@ CASE, ROPF3_VALUE, SDP_VALUE = "pglib_opf_case162_ieee_dtc", 101654.939, 106156.
 
 
 def memory_for(relaxation):
-    return effort.Effort.of(relaxation.layout(load_network(CASE, {}).graph).sizes).memory
+    return effort.SolveEstimate.of(relaxation.layout(load_network(CASE, {}).graph).sizes).memory
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import pyomo_opfcvx as opf
-from pyomo_opfcvx.certification.best_bounds import Standing
+from pyomo_opfcvx.certification.best_bounds import BestBounds
 from pyomo_opfcvx.certification.cases.relaxed_opf import RelaxedOPF
 from pyomo_opfcvx.model.block import load_network
 from pyomo_opfcvx.model.formulations import Chordal
@@ -33,7 +33,7 @@ def test_disturbed_multipliers_still_give_a_bound(case, options):
     random, network = np.random.default_rng(0), load_network(case, options)
     optimum = opf.certify(case, **options).upper_bound
     relaxed = RelaxedOPF(network, Chordal().layout(network.graph), cuts=True)
-    best = relaxed.solve("clarabel", Standing().conic_settings(False)).multipliers
+    best = relaxed.solve("clarabel", BestBounds().conic_settings(False)).multipliers
     dual = DualFunction(network, Domain.of(network))
     assert at_most(optimum, cost_bound(dual, best), 1e-3)
 

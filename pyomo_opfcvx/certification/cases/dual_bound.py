@@ -18,17 +18,17 @@ from pyomo_opfcvx.theory.dual_opf import DualOPF
 
 
 def bound_by_dual_opf(search: Search) -> Relaxed | None:
-    network, standing, graph = search.network, search.standing, search.network.graph
-    with standing.step("dual", layout := Chordal().layout(graph)) as step:
-        if standing.skips(step, layout.sizes, optional=False):
+    network, bounds, graph = search.network, search.bounds, search.network.graph
+    with bounds.step("dual", layout := Chordal().layout(graph)) as step:
+        if bounds.skips(step, layout.sizes, optional=False):
             return None
         compiled = ConicModel(model := DualOPF.of(network, layout))
         # The variables are prices here, so it is they that are counted in a typical price.
         problem, unit = compiled.problem, typical_price(network)
         shrunk = {name: getattr(problem, name) / unit for name in ("offset", "lower", "upper")}
         problem = replace(problem, squares=problem.squares * unit, **shrunk)
-        settings = ConicSettings(standing.budget, tolerance=1e-9, careful=True, dualize=False)
-        found = solve_scaled(standing.conic_solver, problem, settings, 1.0)
+        settings = ConicSettings(bounds.budget, tolerance=1e-9, careful=True, dualize=False)
+        found = solve_scaled(bounds.conic_solver, problem, settings, 1.0)
         solution = compiled.expand(replace(found, x=np.nan_to_num(found.x) * unit))
         for variable in model.component_data_objects(Var):
             variable.set_value(0.0, True)

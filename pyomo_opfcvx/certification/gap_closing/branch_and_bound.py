@@ -16,7 +16,7 @@ from pyomo_opfcvx.certification.gap_closing.probes import choose_split
 from pyomo_opfcvx.certification.gap_closing.tightening import tighten
 from pyomo_opfcvx.certification.looseness import line_mismatch
 from pyomo_opfcvx.certification.search import Search
-from pyomo_opfcvx.certification.solve_estimate import Effort
+from pyomo_opfcvx.certification.solve_estimate import SolveEstimate
 from pyomo_opfcvx.model.formulations import ROPF2, ROPF3, Chordal
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.cuts import Domain
@@ -52,20 +52,20 @@ class Region:
 
 def close_the_gap(search: Search, jobs: int = 1, root_only: bool = False) -> None:
     """With `root_only`, one solve with every cut that needs no tightening."""
-    standing, graph = search.standing, search.network.graph
-    if standing.should_stop:
+    bounds, graph = search.bounds, search.network.graph
+    if bounds.should_stop:
         return
-    left = standing.budget.remaining
-    budget = standing.budget.share(DEFAULT_SECONDS if left == math.inf else left)
+    left = bounds.budget.remaining
+    budget = bounds.budget.share(DEFAULT_SECONDS if left == math.inf else left)
     budget.on_iteration = None  # the solves run in other threads
     # The strongest blocks that leave time for at least a round of solves.
     one_solve = budget.share(budget.remaining / (1 if root_only else _SOLVES_PER_ROUND / jobs))
     for relaxation in (Chordal(), ROPF2(split=True), ROPF3()):
         layout = relaxation.layout(graph)
-        if Effort.of(layout.sizes).obstacle(one_solve) is None:
+        if SolveEstimate.of(layout.sizes).obstacle(one_solve) is None:
             break
     with (
-        standing.step("tightening", layout) as step,
+        bounds.step("tightening", layout) as step,
         one_blas_thread(),
         ThreadPoolExecutor(jobs) as pool,
     ):
@@ -73,13 +73,13 @@ def close_the_gap(search: Search, jobs: int = 1, root_only: bool = False) -> Non
         closer.run(root_only)
         step["value"] = closer.lower
         step["status"] = f"{closer.solves} solves, {closer.splits} splits"
-    if not standing.should_stop and not root_only:
+    if not bounds.should_stop and not root_only:
         cause = (
             f"ran for its default {DEFAULT_SECONDS:g} s"
             if budget.stop
             else "could not narrow its ranges further"
         )
-        standing.notes.append(f"Gap closing {cause}.")
+        bounds.notes.append(f"Gap closing {cause}.")
 
 
 class GapCloser:
@@ -93,7 +93,7 @@ class GapCloser:
         pool: ThreadPoolExecutor,
         jobs: int,
     ) -> None:
-        self.search, self.standing, self.network = search, search.standing, search.network
+        self.search, self.bounds, self.network = search, search.bounds, search.network
         self.budget, self.pool, self.jobs = budget, pool, jobs
         self.bare = RelaxedOPF(self.network, layout, bare=True)
         self.root = Node()
@@ -108,11 +108,11 @@ class GapCloser:
     @property
     def cutoff(self) -> float:
         """Points that would not beat the best one by the tolerance need not be kept."""
-        return self.standing.below_upper(0.98 * self.standing.tol)
+        return self.bounds.below_upper(0.98 * self.bounds.tol)
 
     def run(self, root_only: bool) -> None:
         self._bound(self.open[0])
-        while self.open and not (root_only or self.standing.is_settled or self.budget.stop):
+        while self.open and not (root_only or self.bounds.is_settled or self.budget.stop):
             self._tighten(self.open[0])
             self._branch(heapq.heappop(self.open))
             self._publish()
@@ -125,14 +125,14 @@ class GapCloser:
     def _publish(self) -> None:
         method = "branch-and-bound" if self.splits else "tightening"
         if self.search.proof is self.root:
-            self.standing.method = method
+            self.bounds.method = method
         self.search.offer_bound(self.lower, method, self.root)
-        self.standing.stage = f"{method}: {self.solves} solves, {len(self.open)} open"
-        self.standing.report()
+        self.bounds.stage = f"{method}: {self.solves} solves, {len(self.open)} open"
+        self.bounds.report()
 
     def _relaxation(self, region: Region) -> DomainRelaxation:
         settings = ConicSettings(self.budget, tolerance=1e-7)
-        return DomainRelaxation(self.bare, region.domain, self.standing.conic_solver, settings)
+        return DomainRelaxation(self.bare, region.domain, self.bounds.conic_solver, settings)
 
     def _bound(self, region: Region) -> Region:
         """Bound the cost over the region's domain as it is now."""
@@ -204,7 +204,7 @@ class GapCloser:
 
     def _restart(self, region: Region) -> None:
         """Look for a better solution near the region's relaxed one, ever more rarely."""
-        due = self.solves >= self.next_restart and not self.standing.is_settled
+        due = self.solves >= self.next_restart and not self.bounds.is_settled
         if due and (recovered := self.search.recover(region.relaxed)):
             self.next_restart = int(1.3 * self.solves) + 50
             self.search.solve_locally(recovered.point, "restart", mu_init=1e-4)

@@ -12,16 +12,17 @@ from pyomo.core import Block, ComponentUID, ConcreteModel, Constraint, Objective
 
 from pyomo_opfcvx.algebra.forms import Node, active_objective
 from pyomo_opfcvx.arrays import Array
-from pyomo_opfcvx.certification.best_bounds import Standing
+from pyomo_opfcvx.certification.best_bounds import BestBounds
 from pyomo_opfcvx.certification.cases.local_opf import COLD_START, WARM_START
 from pyomo_opfcvx.certification.looseness import loose_parts
 from pyomo_opfcvx.certification.methods import as_relaxation
 from pyomo_opfcvx.certification.result import Certificate
-from pyomo_opfcvx.certification.search import point_details, problem_notes
+from pyomo_opfcvx.certification.search import point_details
 from pyomo_opfcvx.errors import ModelError
 from pyomo_opfcvx.model.block import OPFBlock, block_solution, get_point
 from pyomo_opfcvx.model.formulations import AC, ROPF3, Chordal, Relaxation
 from pyomo_opfcvx.model.staleness import lineage
+from pyomo_opfcvx.network.notes import problem_notes
 from pyomo_opfcvx.network.point import FEASIBILITY_TOLERANCE
 from pyomo_opfcvx.proof.verdict import relative_gap
 from pyomo_opfcvx.relaxing.egret_solution import PriceReader, egret_solution
@@ -57,9 +58,9 @@ class RelaxedCopy:
 class ModelSearch:
     """The model's variables end up at the best point found, or else as they were."""
 
-    def __init__(self, model: Block, data: Any, drop_unsupported: bool, standing: Standing) -> None:
+    def __init__(self, model: Block, data: Any, drop_unsupported: bool, bounds: BestBounds) -> None:
         require_concrete(model)
-        self.model, self.standing = model, standing
+        self.model, self.bounds = model, bounds
         self.data, self.drop_unsupported = data, drop_unsupported
         self.sites, self.sense = find_sites(model, data), _sense(model)
         # A block's constraints may use variables from anywhere in its model.
@@ -69,7 +70,7 @@ class ModelSearch:
         self.best: LocalSolution | None = None
         self.relaxed_values: list[float | None] | None = None
         self.loose: list[dict[str, Any]] = []
-        standing.case = self.sites[0].data.data["system"].get("model_name", describe(model))
+        bounds.case = self.sites[0].data.data["system"].get("model_name", describe(model))
         if self.sense < 0:
             self._note("The objective is maximised, so the bounds are on its negative.")
         if self.root is not model:
@@ -82,33 +83,33 @@ class ModelSearch:
                     f"{site.name} is a relaxation already, so it has no AC solution to certify; "
                     "pass the AC model, or call bound"
                 )
-        standing, automatic = self.standing, relaxation == "auto"
+        bounds, automatic = self.bounds, relaxation == "auto"
         # This refuses what it cannot relax before anything slow runs.
         first = self._relaxed_copy(
             ROPF3(cuts=cuts) if automatic else as_relaxation(relaxation, cuts)
         )
-        session = open_session(self.model, standing.ipopt_executable)
-        standing.local_solver = session.description
+        session = open_session(self.model, bounds.ipopt_executable)
+        bounds.local_solver = session.description
         try:
             self._solve_locally(session, "ac", {})
             self._solve_relaxed(first)
-            if automatic and not standing.should_stop:
+            if automatic and not bounds.should_stop:
                 self._solve_relaxed(self._relaxed_copy(Chordal(cuts=cuts)), optional=True)
             for options in _RESTARTS:
-                if self.relaxed_values is not None and not standing.should_stop:
+                if self.relaxed_values is not None and not bounds.should_stop:
                     self._set(self.relaxed_values)
                     for site in self.sites:
                         site.recover_voltages()
                     self._solve_locally(session, "restart", options)
         finally:
             self._set(self.best_values)
-        return standing.certificate(**self._details())
+        return bounds.certificate(**self._details())
 
     def bound(self, relaxation: Any, cuts: bool) -> Certificate:
         if not all(site.is_exact for site in self.sites):
             self._note("The model's own cones were replaced: the bound is on its AC problem.")
         self._solve_relaxed(self._relaxed_copy(as_relaxation(relaxation, cuts)))
-        return self.standing.certificate(bound_only=True)
+        return self.bounds.certificate(bound_only=True)
 
     def _relaxed_copy(self, relaxation: Relaxation) -> RelaxedCopy:
         root = copy = self.root.clone()
@@ -122,24 +123,24 @@ class ModelSearch:
         return RelaxedCopy(copy, relaxation, variables)
 
     def _solve_relaxed(self, copy: RelaxedCopy, optional: bool = False) -> None:
-        standing, label = self.standing, copy.relaxation.label
-        if standing.budget.stop is not None:
+        bounds, label = self.bounds, copy.relaxation.label
+        if bounds.budget.stop is not None:
             return
-        with standing.step(label) as step:
+        with bounds.step(label) as step:
             sites = find_sites(copy.model, self.data)
             sizes = [size for site in sites for size in site.block.coupling.layout.sizes]
             step |= {"blocks": len(sizes), "largest_block": max(sizes, default=0)}
-            if standing.skips(step, sizes, optional):
+            if bounds.skips(step, sizes, optional):
                 return
             compiled = ConicModel(copy.model)
             slopes = np.abs(compiled.full.linear) + compiled.full.squares
-            standing.cost_unit = float(slopes[slopes > 0].min()) if slopes.any() else 1.0
-            checked = solve_checked(compiled, standing.conic_solver, standing.conic_settings(False))
+            bounds.cost_unit = float(slopes[slopes > 0].min()) if slopes.any() else 1.0
+            checked = solve_checked(compiled, bounds.conic_solver, bounds.conic_settings(False))
             step |= {"value": checked.bound, "status": checked.solution.stop.value}
-            if checked.bound > standing.lower:
-                standing.lower, standing.method = checked.bound, label
-                standing.is_dual_bound = not copy.relaxation.cuts
-            elif checked.bound == -math.inf and standing.budget.stop is None:
+            if checked.bound > bounds.lower:
+                bounds.lower, bounds.method = checked.bound, label
+                bounds.is_dual_bound = not copy.relaxation.cuts
+            elif checked.bound == -math.inf and bounds.budget.stop is None:
                 self._note(f"{label} gave no valid bound; give your own variables finite bounds.")
             if math.isfinite(checked.violation):
                 found = dict(zip(map(id, compiled.columns.variables), checked.solution.x.tolist()))
@@ -150,14 +151,14 @@ class ModelSearch:
                 self.loose = _loose_parts(sites, found, copy.relaxation)
 
     def _solve_locally(self, session: LocalSession, method: str, options: dict[str, float]) -> None:
-        standing = self.standing
-        if standing.budget.stop is not None:
+        bounds = self.bounds
+        if bounds.budget.stop is not None:
             return
-        with standing.step(method) as step:
-            found = session.solve(standing.budget, COLD_START | options)
+        with bounds.step(method) as step:
+            found = session.solve(bounds.budget, COLD_START | options)
             step["status"] = found.stop.value
             if not found.variables:
-                standing.local_failure = found.message
+                bounds.local_failure = found.message
                 return
             found.load()
             for site in self.sites:
@@ -165,13 +166,13 @@ class ModelSearch:
             violation, owner = worst_residual(self.model, found.variables)
             cost = self.sense * objective_value(self.model)
             if not (violation <= FEASIBILITY_TOLERANCE and math.isfinite(cost)):
-                standing.local_failure = (
+                bounds.local_failure = (
                     f"IPOPT {found.stop.value}; {owner} is off by {violation:.1e}"
                 )
                 return
             step["value"] = cost
-            if relative_gap(standing.upper, cost, standing.cost_unit) > _IMPROVEMENT:
-                standing.upper, standing.violation, self.best = cost, violation, found
+            if relative_gap(bounds.upper, cost, bounds.cost_unit) > _IMPROVEMENT:
+                bounds.upper, bounds.violation, self.best = cost, violation, found
                 self.best_values = [variable.value for variable in self.variables]
 
     def _set(self, values: list[float | None]) -> None:
@@ -180,11 +181,11 @@ class ModelSearch:
                 variable.set_value(number, True)
 
     def _note(self, note: str) -> None:
-        if note not in self.standing.notes:
-            self.standing.notes.append(note)
+        if note not in self.bounds.notes:
+            self.bounds.notes.append(note)
 
     def _details(self) -> dict[str, Any]:
-        details: dict[str, Any] = {"loose_parts": [] if self.standing.is_settled else self.loose}
+        details: dict[str, Any] = {"loose_parts": [] if self.bounds.is_settled else self.loose}
         if self.best is None:
             return details
         read_prices = self._load_duals(self.best)
@@ -193,7 +194,7 @@ class ModelSearch:
             return details | {"_solution": solutions}
         (site,) = self.sites
         if site.network is not None:
-            self.standing.notes += problem_notes(site.network)
+            self.bounds.notes += problem_notes(site.network)
             details |= point_details(site.network, get_point(site.block))
             details["problem"] = site.network.options.to_dict()
         return details | {"_solution": solutions[site.block.name]}
