@@ -11,7 +11,7 @@ from pyomo.core.base.block import Block, BlockData
 
 from pyomo_opfcvx.certification import strategy
 from pyomo_opfcvx.certification.best_bounds import DEFAULT_TOLERANCE, BestBounds, Progress
-from pyomo_opfcvx.certification.cases.local_opf import Candidate
+from pyomo_opfcvx.certification.candidates import Candidate
 from pyomo_opfcvx.certification.gap_closing.branch_and_bound import close_the_gap
 from pyomo_opfcvx.certification.methods import RELAXATIONS, as_relaxation, prepare
 from pyomo_opfcvx.certification.models.problem import ModelSearch, model_with_cost

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_opfcvx.certification.cases.local_opf import Candidate
+from pyomo_opfcvx.certification.candidates import Candidate
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.network.point import Point, flat_start

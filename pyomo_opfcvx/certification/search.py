@@ -9,7 +9,8 @@ from typing import Any
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_opfcvx.certification.best_bounds import BestBounds
-from pyomo_opfcvx.certification.cases.local_opf import EXACT, Candidate, LocalOPF
+from pyomo_opfcvx.certification.candidates import EXACT, Candidate
+from pyomo_opfcvx.certification.cases.local_opf import LocalOPF, checked
 from pyomo_opfcvx.certification.cases.relaxed_opf import Relaxed, RelaxedOPF
 from pyomo_opfcvx.certification.cases.zero_gap import factor_multipliers
 from pyomo_opfcvx.certification.looseness import loose_parts
@@ -163,7 +164,7 @@ class Search:
         if self.network.options.oversatisfies:
             variants.append(raise_products(self.network, relaxed.products))
         points = (recover_point(self.network, products, relaxed.dispatch) for products in variants)
-        candidates = (Candidate.checked(self.network, point) for point in points)
+        candidates = (checked(self.network, point) for point in points)
         return min(candidates, key=lambda candidate: candidate.violation.amount)
 
     def certificate(

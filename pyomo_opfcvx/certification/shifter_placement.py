@@ -12,7 +12,8 @@ import numpy as np
 
 from pyomo_opfcvx.certification import strategy
 from pyomo_opfcvx.certification.best_bounds import DEFAULT_TOLERANCE, BestBounds, Progress
-from pyomo_opfcvx.certification.cases.local_opf import Candidate, LocalOPF
+from pyomo_opfcvx.certification.candidates import Candidate
+from pyomo_opfcvx.certification.cases.local_opf import LocalOPF
 from pyomo_opfcvx.certification.result import Certificate
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.model.block import load_network

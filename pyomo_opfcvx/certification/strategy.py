@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_opfcvx.certification.cases.local_opf import WARM_START, Candidate
+from pyomo_opfcvx.certification.candidates import WARM_START, Candidate
+from pyomo_opfcvx.certification.cases.local_opf import checked
 from pyomo_opfcvx.certification.cases.relaxed_opf import Relaxed
 from pyomo_opfcvx.certification.gap_closing.branch_and_bound import close_the_gap
 from pyomo_opfcvx.certification.methods import Method, stronger_bounds
@@ -68,7 +69,7 @@ def improve_from(
 
 def submit(search: Search, point: Point) -> Candidate:
     """Take another tool's solution: as it stands if it is feasible, and as a start."""
-    submitted = Candidate.checked(search.network, point)
+    submitted = checked(search.network, point)
     search.offer_point(submitted)
     if np.isfinite(submitted.violation.amount):
         search.solve_locally(point, "submitted start")

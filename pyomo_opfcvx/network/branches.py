@@ -73,8 +73,7 @@ def read_branches(
     windings: list[Element] = [{} if row.get("branch_type") == "line" else row for row in rows]
     shift = np.radians(column(windings, "transformer_phase_shift", 0.0))
     rating = column(rows, "rating_long_term", np.inf) / elements.base_mva
-    angle_min = column(rows, "angle_diff_min", -np.inf)
-    angle_max = column(rows, "angle_diff_max", np.inf)
+    angle_min, angle_max = _angle_limits(rows)
     return Branches(
         names=list(named),
         from_bus=from_bus,
@@ -83,8 +82,17 @@ def read_branches(
         charging=column(rows, "charging_susceptance", 0.0),
         ratio=column(windings, "transformer_tap_ratio", 1.0) * np.exp(1j * shift),
         rating=rating,
-        angle_min=np.where(angle_min <= -360, -np.inf, np.radians(angle_min)),
-        angle_max=np.where(angle_max >= 360, np.inf, np.radians(angle_max)),
+        angle_min=angle_min,
+        angle_max=angle_max,
         line=lines,
         direction=direction,
     )
+
+
+def _angle_limits(rows: list[Element]) -> tuple[Array, Array]:
+    """In radians. A limit on one side would mean nothing if whole turns could evade it."""
+    lower, upper = column(rows, "angle_diff_min", -np.inf), column(rows, "angle_diff_max", np.inf)
+    is_limited = (np.abs(lower) < 180) | (np.abs(upper) < 180)
+    lower = np.where(is_limited, np.maximum(lower, -180), np.where(lower <= -360, -np.inf, lower))
+    upper = np.where(is_limited, np.minimum(upper, 180), np.where(upper >= 360, np.inf, upper))
+    return np.radians(lower), np.radians(upper)

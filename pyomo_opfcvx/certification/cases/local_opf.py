@@ -3,48 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pyomo.core import ConcreteModel, Objective
 
 from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.certification.candidates import COLD_START, EXACT, USUAL_WIDENING, Candidate
 from pyomo_opfcvx.model.block import OPFBlock, build_block, get_point, set_point
 from pyomo_opfcvx.model.formulations import AC, Formulation
 from pyomo_opfcvx.network.limits import apparent_limit_ends, linear_flow_limits
 from pyomo_opfcvx.network.network import Network
-from pyomo_opfcvx.network.point import Point, Violation, branch_state, worst_violation
+from pyomo_opfcvx.network.point import Point, branch_state, worst_violation
 from pyomo_opfcvx.proof.dual_function import FAMILIES, Multipliers
 from pyomo_opfcvx.solvers.control import Budget
 from pyomo_opfcvx.solvers.local.ipopt import open_session
 
-# Far from a solution, a large barrier saves iterations. Near one, a small barrier keeps IPOPT
-# from wandering back to where a cold start leads.
-COLD_START = {"mu_init": 10.0, "max_iter": 600}
-WARM_START = {"mu_init": 1e-6, "bound_push": 1e-6, "bound_frac": 1e-6, "max_iter": 200}
-# IPOPT's usual widening of every limit, under which published costs are computed. It is far
-# within the feasibility tolerance, except on tiny squared ratings; EXACT is for when it matters.
-_USUAL_WIDENING = {"bound_relax_factor": 1e-8}
-EXACT = WARM_START | {"bound_relax_factor": 1e-12}
 
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """An AC point, with its cost and violation recomputed from the network data."""
-
-    point: Point
-    cost: float
-    violation: Violation
-    multipliers: Multipliers | None = None  # if it is a converged local solution
-    status: str = ""
-
-    @classmethod
-    def checked(cls, network: Network, point: Point) -> Candidate:
-        violation = worst_violation(network, point)
-        return cls(
-            point, point.cost(network) if np.isfinite(violation.amount) else np.inf, violation
-        )
+def checked(network: Network, point: Point) -> Candidate:
+    """The point, with its cost and violation recomputed from the network data."""
+    violation = worst_violation(network, point)
+    cost = point.cost(network) if np.isfinite(violation.amount) else np.inf
+    return Candidate(point, cost, violation)
 
 
 def opf_model(network: Network, formulation: Formulation) -> ConcreteModel:
@@ -67,10 +48,10 @@ class LocalOPF:
         """Solve from the given start, or from the last one, which is flat at first."""
         if start is not None:
             set_point(self.model.grid, start)
-        found = self.session.solve(budget, COLD_START | _USUAL_WIDENING | options)
+        found = self.session.solve(budget, COLD_START | USUAL_WIDENING | options)
         found.load()
         point = get_point(self.model.grid)
-        candidate = replace(Candidate.checked(self.network, point), status=found.stop.value)
+        candidate = replace(checked(self.network, point), status=found.stop.value)
         if not found.stop.converged:
             return candidate
         if not candidate.violation.is_tolerable and options != EXACT:

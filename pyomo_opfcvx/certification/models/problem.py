@@ -13,7 +13,7 @@ from pyomo.core import Block, ComponentUID, ConcreteModel, Constraint, Objective
 from pyomo_opfcvx.algebra.forms import Node, active_objective
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.certification.best_bounds import BestBounds
-from pyomo_opfcvx.certification.cases.local_opf import COLD_START, WARM_START
+from pyomo_opfcvx.certification.candidates import COLD_START, WARM_START
 from pyomo_opfcvx.certification.looseness import loose_parts
 from pyomo_opfcvx.certification.methods import as_relaxation
 from pyomo_opfcvx.certification.result import Certificate
