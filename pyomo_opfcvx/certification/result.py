@@ -36,11 +36,13 @@ class Certificate(Result):
     phase_shifts: dict[str, float] | None = None
     oversatisfaction: dict[str, dict[str, float]] | None = None
     notes: list[str] = field(default_factory=list)
+    loosened: list[str] = field(default_factory=list)
     loose_parts: list[dict[str, Any]] = field(default_factory=list, repr=False)
     local_optima: list[dict[str, Any]] | None = field(default=None, repr=False)
     submitted: dict[str, Any] | None = field(default=None, repr=False)
     rank_test: dict[str, Any] | None = field(default=None, repr=False)
     steps: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    history: list[dict[str, Any]] = field(default_factory=list, repr=False)
     _solution: Any = field(default=None, repr=False)
     _evidence: Evidence | None = field(default=None, repr=False)
 
