@@ -11,14 +11,14 @@ from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.solvers.conic.problem import ConicProblem, ConicSettings, ConicSolution
 
-CONIC_SOLVERS = ("clarabel", "mosek")
+CONIC_SOLVERS = ("auto", "clarabel", "mosek")
 
 
 def backend(name: str) -> ModuleType:
     """The module with this solver's `solve`, `version` and `require`."""
     if name not in CONIC_SOLVERS:
         raise OptionError(f"conic_solver is {name!r}; it must be one of {', '.join(CONIC_SOLVERS)}")
-    return import_module(f"pyomo_opfcvx.solvers.conic.{name}")
+    return import_module(f"pyomo_opfcvx.solvers.conic.{'clarabel' if name == 'auto' else name}")
 
 
 def solve_scaled(
