@@ -16,9 +16,9 @@ import pandas as pd
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.files import write_atomically
 from pyomo_opfcvx.studies.cases import Case
-from pyomo_opfcvx.studies.plan import Outcome, Row, Run, runs_of
+from pyomo_opfcvx.studies.runs import Outcome, Row, Run, runs_of
 from pyomo_opfcvx.studies.settings import Settings
-from pyomo_opfcvx.studies.table import to_frame
+from pyomo_opfcvx.studies.tables.rows import to_frame
 
 FORMAT, VERSION = "pyomo-opfcvx study", 1
 _MANIFEST, _LOCK = "study.json", ".lock"

@@ -8,7 +8,7 @@ from rich import progress as bars
 from rich.console import Console
 
 from pyomo_opfcvx.studies.folder import Folder
-from pyomo_opfcvx.studies.plan import Outcome
+from pyomo_opfcvx.studies.runs import Outcome
 from pyomo_opfcvx.studies.text import printable, run_label
 
 

@@ -19,13 +19,13 @@ from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.files import write_atomically
 from pyomo_opfcvx.network.options import whole_number
 from pyomo_opfcvx.studies.cases import Case, find_cases
-from pyomo_opfcvx.studies.executors import DaskExecutor, LocalExecutor
-from pyomo_opfcvx.studies.export import format_table
 from pyomo_opfcvx.studies.folder import Folder
-from pyomo_opfcvx.studies.plan import Job, Outcome, Run, runs_of
 from pyomo_opfcvx.studies.progress import showing_progress
+from pyomo_opfcvx.studies.runs import Job, Outcome, Run, runs_of
 from pyomo_opfcvx.studies.settings import Settings
-from pyomo_opfcvx.studies.table import to_csv
+from pyomo_opfcvx.studies.tables.markup import format_table
+from pyomo_opfcvx.studies.tables.rows import to_csv
+from pyomo_opfcvx.studies.workers.executors import DaskExecutor, LocalExecutor
 
 _TICK_SECONDS = 0.5
 

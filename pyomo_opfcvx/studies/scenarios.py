@@ -6,7 +6,7 @@ import numpy as np
 from egret.data.model_data import ModelData
 
 from pyomo_opfcvx.io import read_case
-from pyomo_opfcvx.studies.plan import Run
+from pyomo_opfcvx.studies.runs import Run
 from pyomo_opfcvx.studies.settings import Settings
 
 

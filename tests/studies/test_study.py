@@ -12,7 +12,7 @@ import pytest
 import pyomo_opfcvx as opf
 from pyomo_opfcvx.cli import main
 from pyomo_opfcvx.studies.cases import find_cases
-from pyomo_opfcvx.studies.plan import Run
+from pyomo_opfcvx.studies.runs import Run
 from pyomo_opfcvx.studies.scenarios import scenario_of
 from pyomo_opfcvx.studies.settings import Settings
 from tests.studies.support import BROKEN, RING, RUNS, arguments

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import pyomo_opfcvx as opf
-from pyomo_opfcvx.studies.report.bus_positions import bus_positions
-from pyomo_opfcvx.studies.report.canvas import ORANGE
+from pyomo_opfcvx.studies.report.figures.bus_positions import bus_positions
+from pyomo_opfcvx.studies.report.figures.canvas import ORANGE
 from tests.studies.support import INPUTS, RING
 
 

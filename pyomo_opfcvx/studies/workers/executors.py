@@ -9,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from pyomo_opfcvx.errors import OpfcvxError, OptionError
-from pyomo_opfcvx.studies.plan import Job, Outcome, Run
-from pyomo_opfcvx.studies.processes import Workers
+from pyomo_opfcvx.studies.runs import Job, Outcome, Run
+from pyomo_opfcvx.studies.workers.processes import Workers
 
 _CONNECT_SECONDS = 10
 _workers_by_study: dict[str, Workers] = {}  # filled on Dask workers

@@ -5,7 +5,7 @@ import json
 import pytest
 
 import pyomo_opfcvx as opf
-from pyomo_opfcvx.studies import processes
+from pyomo_opfcvx.studies.workers import processes
 from tests.studies.support import renamed_ring
 
 # Workers inherit sys.path, so each loads this at start-up. The case's name chooses the fault.

@@ -8,8 +8,16 @@ from matplotlib.figure import Figure
 
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.network.graph import Graph
-from pyomo_opfcvx.studies.report.bus_positions import bus_positions
-from pyomo_opfcvx.studies.report.canvas import INK, MUTED, ORANGE, RED, legend, new_figure, short
+from pyomo_opfcvx.studies.report.figures.bus_positions import bus_positions
+from pyomo_opfcvx.studies.report.figures.canvas import (
+    INK,
+    MUTED,
+    ORANGE,
+    RED,
+    legend,
+    new_figure,
+    short,
+)
 from pyomo_opfcvx.studies.text import run_label, shown
 
 _MOST_LABELLED = 60

@@ -11,8 +11,8 @@ from pyomo_opfcvx.io import read_case
 from pyomo_opfcvx.network.graph import Graph
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.studies.folder import read_study
-from pyomo_opfcvx.studies.plan import Run
-from pyomo_opfcvx.studies.table import to_frame
+from pyomo_opfcvx.studies.runs import Run
+from pyomo_opfcvx.studies.tables.rows import to_frame
 
 _NEEDED = (
     "case relaxation load_scale scenario buses verdict reason upper_bound lower_bound gap seconds"

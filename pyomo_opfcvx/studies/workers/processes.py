@@ -21,7 +21,7 @@ from typing import Any
 import psutil
 
 from pyomo_opfcvx.errors import OpfcvxError, SolverUnavailableError
-from pyomo_opfcvx.studies.plan import Job, Outcome
+from pyomo_opfcvx.studies.runs import Job, Outcome
 
 _GRACE_SECONDS = 10.0
 _SLOWEST_BYTES_PER_SECOND = 1e5  # to read a case and write its certificate
@@ -105,7 +105,7 @@ class _Process:
         }
         # In a session of its own it does not hear Ctrl-C, which is the study's to act on.
         self._child: Any = subprocess.Popen(
-            [sys.executable, "-P", "-m", f"{__package__}.worker"],
+            [sys.executable, "-P", "-m", f"{__package__}.program"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._log,

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_opfcvx.studies.plan import Row, Run
+from pyomo_opfcvx.studies.runs import Row, Run
 from pyomo_opfcvx.studies.text import encodable
 
 _FLOATS = ("load_scale", "upper_bound", "lower_bound", "gap", "max_violation", "seconds", "tol")

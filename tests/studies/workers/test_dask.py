@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 import pyomo_opfcvx as opf
-from pyomo_opfcvx.studies import executors
+from pyomo_opfcvx.studies.workers import executors
 from tests.studies.support import CASES, KEYWORDS, RING, wait_until, without_timings
 
 distributed = pytest.importorskip("distributed")

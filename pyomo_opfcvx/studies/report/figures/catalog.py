@@ -9,10 +9,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from pyomo_opfcvx.certification.result import Certificate
-from pyomo_opfcvx.studies.report import canvas
-from pyomo_opfcvx.studies.report.canvas import legend, new_figure, plain_log_ticks, short, tidy
-from pyomo_opfcvx.studies.report.network_figure import network_figure
-from pyomo_opfcvx.studies.subject import as_table, graph_of
+from pyomo_opfcvx.studies.report.figures import canvas
+from pyomo_opfcvx.studies.report.figures.canvas import (
+    legend,
+    new_figure,
+    plain_log_ticks,
+    short,
+    tidy,
+)
+from pyomo_opfcvx.studies.report.figures.network import network_figure
+from pyomo_opfcvx.studies.tables.sources import as_table, graph_of
 from pyomo_opfcvx.studies.text import run_label
 
 _SMALLEST_PERCENT = 1e-4  # a zero duality gap, which a logarithmic axis cannot show as zero

@@ -24,7 +24,7 @@ from pyomo_opfcvx.errors import CaseError, OpfcvxError, SolverUnavailableError
 from pyomo_opfcvx.io import read_case
 from pyomo_opfcvx.network.elements import Elements
 from pyomo_opfcvx.studies.cases import network_json
-from pyomo_opfcvx.studies.plan import Job, Outcome, Run
+from pyomo_opfcvx.studies.runs import Job, Outcome, Run
 from pyomo_opfcvx.studies.scenarios import scenario_of
 
 _HEARTBEAT_SECONDS = 10.0

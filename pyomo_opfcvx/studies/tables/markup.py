@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pyomo_opfcvx.network.options import one_of
-from pyomo_opfcvx.studies.subject import as_table
+from pyomo_opfcvx.studies.tables.sources import as_table
 from pyomo_opfcvx.studies.text import is_missing, printable, shown
 
 _TITLES = {"gap": "gap (%)", "load_scale": "load", "seconds": "time (s)"}

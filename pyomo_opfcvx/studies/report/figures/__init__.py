@@ -1,0 +1,1 @@
+"""The matplotlib figures; `catalog` says which a result gets."""

@@ -1,0 +1,1 @@
+"""The processes that do the runs, on this machine or under Dask."""
