@@ -1,0 +1,1 @@
+from pyomo_opfcvx.studies.tables.markup import format_table  # noqa: F401

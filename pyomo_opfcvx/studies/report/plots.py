@@ -1,0 +1,1 @@
+from pyomo_opfcvx.studies.report.figures.catalog import figures  # noqa: F401
