@@ -1,6 +1,7 @@
 """`opfcvx study`: run the study, sum it up, and give the exit status."""
 
 import json
+import shutil
 import sys
 from argparse import Namespace
 from collections import Counter
@@ -9,13 +10,14 @@ from typing import Any
 
 import pyomo_opfcvx as opf
 from pyomo_opfcvx.cli.flags import given, problem_keywords, solve_keywords
+from pyomo_opfcvx.studies.tables.terminal import terminal_table
 from pyomo_opfcvx.studies.text import counted, printable, records, run_label
 
 _OWN_FLAGS = (
     "max_buses relaxations load_scales scenarios load_spread cost_spread seed close_gap starts "
     "jobs scheduler"
 )
-_MOST_ROWS, _MOST_FAILURES = 40, 10
+_MOST_LINES, _MOST_FAILURES = 80, 10
 
 
 def study(arguments: Namespace) -> int:
@@ -38,10 +40,13 @@ def study(arguments: Namespace) -> int:
     if arguments.json:
         print(json.dumps(summary, allow_nan=False))
         return int(bool(failures))
-    if (table := opf.format_table(frame)).count("\n") <= _MOST_ROWS:
-        print(table)
+    width = shutil.get_terminal_size().columns
+    if len(lines := terminal_table(frame, width)) <= _MOST_LINES:
+        print("\n".join(lines))
     for row in failures[:_MOST_FAILURES]:
         print(printable(f"{run_label(row)}: {row['verdict']}. {row['reason']}"))
+    if len(failures) > _MOST_FAILURES:
+        print(f"The report explains the other {len(failures) - _MOST_FAILURES}.")
     verdicts = ", ".join(f"{count} {verdict}" for verdict, count in summary["verdicts"].items())
     print(f"{counted(len(rows), 'run')}: {verdicts}.")
     print(printable(f"See {summary['report']} and {summary['results']}."))

@@ -8,6 +8,7 @@ import hashlib
 import json
 import os
 import re
+import tempfile
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -20,6 +21,7 @@ from pyomo_opfcvx.errors import CaseError, OptionError
 from pyomo_opfcvx.io import case_names, case_path, read_case
 from pyomo_opfcvx.io.files import read_bytes
 from pyomo_opfcvx.network.elements import Elements
+from pyomo_opfcvx.studies.settings import Defaults
 from pyomo_opfcvx.studies.text import encodable
 
 _SETS = {
@@ -28,7 +30,6 @@ _SETS = {
     "pglib-sad": r"pglib_opf_.*__sad",
     "matpower": r"case.*",
 }
-_SUFFIXES = (".m", ".mat", ".json", ".json.gz")
 
 
 @dataclass(frozen=True)
@@ -48,14 +49,33 @@ class Case:
             raise CaseError(f"{self.file_name} changed while the study was running; restore it")
         return content
 
+    def is_readable(self) -> bool:
+        try:
+            read_alone(self.file_name, self.content())
+        except CaseError:
+            return False
+        return True
 
-def find_cases(wanted: Any, max_buses: int | None, out: Path | None) -> list[Case]:
+
+def read_alone(file_name: str, content: bytes) -> ModelData:
+    """Read a case as a worker does, which sees none of the user's other files."""
+    with tempfile.TemporaryDirectory() as scratch:
+        (path := Path(scratch, file_name)).write_bytes(content)
+        return read_case(path)
+
+
+def find_cases(
+    wanted: Any,
+    max_buses: int | None,
+    out: Path | None,
+    suffixes: tuple[str, ...] = Defaults.suffixes,
+) -> list[Case]:
     if isinstance(wanted, str | Mapping | ModelData) or not isinstance(wanted, Iterable):
         wanted = [wanted]
     found: dict[Path | bytes, str] = {}
     for item in wanted:
         if isinstance(item, str | os.PathLike):
-            for path in _expand(os.fsdecode(item), out):
+            for path in _expand(os.fsdecode(item), out, suffixes):
                 found[Path(os.path.abspath(path))] = _stem(path)
         else:
             data = read_case(item)
@@ -76,7 +96,7 @@ def network_json(data: ModelData) -> bytes:
     return json.dumps(data.data, default=plain).encode()
 
 
-def _expand(text: str, out: Path | None) -> list[Path]:
+def _expand(text: str, out: Path | None, suffixes: tuple[str, ...]) -> list[Path]:
     path = os.path.expanduser(text)
     if os.path.isfile(path):
         return [Path(path)]
@@ -87,7 +107,7 @@ def _expand(text: str, out: Path | None) -> list[Path]:
             f"the set {text} needs the `cases` extra: pip install 'pyomo-opfcvx[cases]'"
         )
     if os.path.isdir(path):
-        matches = [file for file in Path(path).glob("*") if file.name.lower().endswith(_SUFFIXES)]
+        matches = [file for file in Path(path).glob("*") if file.name.lower().endswith(suffixes)]
     elif any(letter in text for letter in "*?["):
         matches = [Path(file) for file in glob.glob(path, recursive=True)]
     elif os.path.dirname(path):
@@ -152,6 +172,20 @@ def _content(source: Path | bytes) -> bytes:
 
 def _case(name: str, source: Path | bytes) -> Case:
     try:
-        return Case(name, source, hashlib.sha256(_content(source)).hexdigest())
+        content = _content(source)
+        if isinstance(source, Path) and (whole := _with_files_beside(source, content)):
+            source = content = whole
+        return Case(name, source, hashlib.sha256(content).hexdigest())
     except CaseError as error:
         return Case(name, source, None, str(error))
+
+
+def _with_files_beside(path: Path, content: bytes) -> bytes | None:
+    """The network as JSON, if the file loads another that a worker would not find."""
+    if not re.search(rb"\bloadcase\b", content.replace(b"\0", b"")):  # in any encoding
+        return None
+    whole = network_json(read_case(path))
+    try:
+        return None if network_json(read_alone(path.name, content)) == whole else whole
+    except CaseError:
+        return whole

@@ -8,7 +8,6 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import filelock
 import pandas as pd
@@ -16,12 +15,12 @@ import pandas as pd
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.files import write_atomically
 from pyomo_opfcvx.studies.cases import Case
+from pyomo_opfcvx.studies.manifest import MANIFEST, Manifest, read_json
 from pyomo_opfcvx.studies.runs import Outcome, Row, Run, runs_of
-from pyomo_opfcvx.studies.settings import Settings
+from pyomo_opfcvx.studies.settings import Defaults, Settings
 from pyomo_opfcvx.studies.tables.rows import to_frame
 
-FORMAT, VERSION = "pyomo-opfcvx study", 1
-_MANIFEST, _LOCK = "study.json", ".lock"
+_LOCK = ".lock"
 _PARTS = ("runs", "certificates", "networks")
 _DRAFT = re.compile(r"\.[0-9a-f]{32}\.tmp")
 
@@ -32,22 +31,24 @@ def read_study(folder: str | os.PathLike[str]) -> pd.DataFrame:
 
 
 class Folder:
-    def __init__(self, path: Path, settings: Settings, digests: dict[str, str | None]) -> None:
-        self.path, self.settings, self.digests = path, settings, digests
+    def __init__(self, path: Path, manifest: Manifest) -> None:
+        self.path, self.settings, self._manifest = path, manifest.settings, manifest
         self.finished: dict[Run, Row] = {}
-        self._planned = {case: runs_of(case, settings) for case in digests}
+        self._planned = {case: runs_of(case, self.settings) for case in manifest.digests}
 
     @classmethod
     def read(cls, path: Path) -> Folder:
-        folder = cls(path, *_read_manifest(path))
+        folder = cls(path, Manifest.read(path))
         folder._read_rows()
         return folder
 
     @classmethod
     @contextmanager
-    def claim(cls, path: Path, settings: Settings, cases: list[Case]) -> Iterator[Folder]:
+    def claim(
+        cls, path: Path, settings: Settings, defaults: Defaults, cases: list[Case]
+    ) -> Iterator[Folder]:
         """Make the folder or take it up again, and keep any other study out meanwhile."""
-        folder = cls(path, settings, {case.name: case.digest for case in cases})
+        folder = cls(path, Manifest(settings, defaults, {case.name: case.digest for case in cases}))
         lock = filelock.FileLock(path / _LOCK, timeout=0)
         try:
             folder._stored_digests()  # a folder that is refused does not even get a lock file
@@ -58,7 +59,7 @@ class Folder:
         except OSError as error:
             raise OptionError(f"cannot use {path} for a study: {error.strerror}") from None
         try:
-            folder._take_up()
+            folder._take_up(cases)
             yield folder
         finally:
             lock.release()
@@ -112,12 +113,13 @@ class Folder:
             for run in (Run(case), *planned):
                 if not (path := self._row_path(run)).exists():
                     continue
-                row = _read_json(path)
+                row = read_json(path)
                 if not isinstance(row, dict) or not {"verdict", "network", *vars(run)} <= set(row):
                     raise OptionError(
                         f"{path} is damaged; delete it, and the study redoes that run"
                     )
-                self.finished[run] = row
+                # A row of an earlier release lacks the keys that came later.
+                self.finished[run] = run.row() | row
 
     def _stored_digests(self) -> dict[str, str | None]:
         """Those of the study in the folder, which must be this one."""
@@ -125,15 +127,18 @@ class Folder:
             entry.name == _LOCK or _DRAFT.fullmatch(entry.name) for entry in self.path.iterdir()
         ):
             return {}
-        if not (self.path / _MANIFEST).exists():
+        if not (self.path / MANIFEST).exists():
             raise OptionError(f"{self.path} holds files that are not a study; use a new folder")
-        settings, digests = _read_manifest(self.path)
-        old, new = settings.to_dict(), self.settings.to_dict()
+        stored, wanted = Manifest.read(self.path), self._manifest.digests
+        old, new = stored.settings.to_dict(), self.settings.to_dict()
         differences = [f"{k} is {old[k]} there and {new[k]} here" for k in new if old[k] != new[k]]
-        for where, names in (
-            ("there", digests.keys() - self.digests.keys()),
-            ("here", self.digests.keys() - digests.keys()),
-        ):
+        # A file that could not be read has no results, so it may be left out.
+        dropped = [
+            case
+            for case in stored.digests
+            if case not in wanted and not self._row_path(Run(case)).exists()
+        ]
+        for where, names in (("there", dropped), ("here", wanted.keys() - stored.digests.keys())):
             if names:
                 more = f" and {len(names) - 3} more" if len(names) > 3 else ""
                 differences.append(f"cases only {where}: {', '.join(sorted(names)[:3])}{more}")
@@ -142,28 +147,24 @@ class Folder:
                 f"{self.path} holds a study with other settings ({'; '.join(differences)}); "
                 "repeat its settings to resume it, or use a new folder"
             )
-        return digests
+        return stored.digests
 
-    def _take_up(self) -> None:
-        stored = self._stored_digests()
+    def _take_up(self, cases: list[Case]) -> None:
+        stored, wanted = self._stored_digests(), self._manifest.digests
         self._read_rows()
-        changed = [case for case, digest in stored.items() if digest != self.digests[case]]
+        changed = [case for case in stored if case not in wanted or stored[case] != wanted[case]]
         for case in changed:
-            if any(run in self.finished for run in self._planned[case]):
+            if any(run in self.finished for run in self._planned.get(case, ())):
                 raise OptionError(
                     f"the case {case} has changed since its results in {self.path} were computed; "
                     "restore it, or use a new folder"
                 )
-        for case in changed:  # a broken file that was mended has no results to mix with
+        # The file may have been mended, or its reader installed. It has no results to mix with.
+        readable = [c.name for c in cases if Run(c.name) in self.finished and c.is_readable()]
+        for case in (*changed, *readable):
             self._row_path(Run(case)).unlink(missing_ok=True)
             self.finished.pop(Run(case), None)
-        manifest = {
-            "format": FORMAT,
-            "version": VERSION,
-            "settings": self.settings.to_dict(),
-            "cases": [{"name": name, "sha256": digest} for name, digest in self.digests.items()],
-        }
-        write_atomically(self.path / _MANIFEST, json.dumps(manifest, indent=1) + "\n")
+        self._manifest.write(self.path)
         for part in (self.path, *(self.path / name for name in _PARTS)):
             part.mkdir(exist_ok=True)
             for draft in part.glob(".*.tmp"):
@@ -173,30 +174,3 @@ class Folder:
             files = filter(None, (row.get("certificate"), row["network"]))
             if not all((self.path / name).exists() for name in files):
                 del self.finished[run]
-
-
-def _read_json(path: Path) -> Any:
-    try:
-        return json.loads(path.read_bytes())
-    except OSError as error:
-        raise OptionError(f"cannot read {path}: {error.strerror}") from None
-    except (ValueError, RecursionError):
-        return None
-
-
-def _read_manifest(folder: Path) -> tuple[Settings, dict[str, str | None]]:
-    if not (path := folder / _MANIFEST).is_file():
-        raise OptionError(f"{folder} is not a study's folder: it has no {_MANIFEST}")
-    manifest = _read_json(path)
-    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
-        raise OptionError(f"{path} is damaged, or is not a study's; use a new folder")
-    if manifest.get("version") != VERSION:
-        raise OptionError(
-            f"{folder} has format version {manifest.get('version')!r}, and this release reads "
-            f"version {VERSION}; upgrade pyomo-opfcvx"
-        )
-    try:
-        digests = {str(case["name"]): case["sha256"] for case in manifest["cases"]}
-        return Settings.from_keywords(manifest["settings"]), digests
-    except (LookupError, TypeError, AttributeError, OptionError) as error:
-        raise OptionError(f"{path} is damaged, or from a later release ({error})") from None

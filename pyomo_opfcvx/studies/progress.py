@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from rich import progress as bars
 from rich.console import Console
+from rich.table import Column
 
 from pyomo_opfcvx.studies.folder import Folder
 from pyomo_opfcvx.studies.runs import Outcome
@@ -27,13 +28,15 @@ def showing_progress(folder: Folder, wanted: bool) -> Iterator[Callable[[Outcome
     if not wanted or not sys.stderr.isatty():
         yield print_line
         return
+    # Only the last run's name gives way in a narrow terminal, so the count and the clock stay.
+    remainder = Column(ratio=1, no_wrap=True, overflow="ellipsis")
     columns = (
-        bars.BarColumn(bar_width=24),
+        bars.BarColumn(bar_width=16),
         bars.MofNCompleteColumn(),
         bars.TimeElapsedColumn(),
-        bars.TextColumn("{task.description}", markup=False),
+        bars.TextColumn("{task.description}", markup=False, table_column=remainder),
     )
-    with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True, expand=True) as bar:
         done, total = counts()
         task = bar.add_task("resuming" if done else "starting", completed=done, total=total)
 

@@ -6,7 +6,6 @@ import itertools
 import os
 import queue
 import tempfile
-import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -16,15 +15,14 @@ import pandas as pd
 
 from pyomo_opfcvx.certification.best_bounds import DEFAULT_TOLERANCE, BestBounds
 from pyomo_opfcvx.errors import OptionError
-from pyomo_opfcvx.files import write_atomically
 from pyomo_opfcvx.network.options import whole_number
 from pyomo_opfcvx.studies.cases import Case, find_cases
 from pyomo_opfcvx.studies.folder import Folder
+from pyomo_opfcvx.studies.manifest import defaults_in
 from pyomo_opfcvx.studies.progress import showing_progress
 from pyomo_opfcvx.studies.runs import Job, Outcome, Run, runs_of
-from pyomo_opfcvx.studies.settings import Settings
-from pyomo_opfcvx.studies.tables.markup import format_table
-from pyomo_opfcvx.studies.tables.rows import to_csv
+from pyomo_opfcvx.studies.settings import Defaults, Settings
+from pyomo_opfcvx.studies.summaries import Summaries
 from pyomo_opfcvx.studies.workers.executors import DaskExecutor, LocalExecutor
 
 _TICK_SECONDS = 0.5
@@ -46,7 +44,7 @@ def study(
     cuts: bool = False,
     close_gap: bool = False,
     starts: int = 1,
-    conic_solver: str = "clarabel",
+    conic_solver: str = Defaults.conic_solver,
     ipopt_executable: Any = None,
     jobs: int = 1,
     scheduler: Any = None,
@@ -59,64 +57,67 @@ def study(
     `out` gets the table, the certificates and a report, and the same call resumes in it.
     The remaining keywords are the problem options. docs/studies.md describes every argument.
     """
-    settings = Settings.from_keywords(
-        {
-            "relaxations": relaxations,
-            "load_scales": load_scales,
-            "scenarios": scenarios,
-            "load_spread": load_spread,
-            "cost_spread": cost_spread,
-            "seed": seed,
-            "tol": tol,
-            "time_limit": time_limit,
-            "cuts": cuts,
-            "close_gap": close_gap,
-            "starts": starts,
-            "conic_solver": conic_solver,
-            "ipopt_executable": ipopt_executable,
-        }
-        | options
-    )
-    jobs = whole_number("jobs", jobs, 1)
-    if scheduler is None:  # a missing solver should be reported before a folder is made
-        BestBounds(conic_solver=conic_solver, ipopt_executable=ipopt_executable)
-    elif jobs > 1:
-        raise OptionError("jobs counts local processes; with a scheduler, its workers decide")
     if out is not None and not (isinstance(out, str | os.PathLike) and os.fspath(out)):
         raise OptionError(f"out is {out!r}; it must be the path of a folder")
     path = None if out is None else Path(out).expanduser()
+    keywords = {
+        "relaxations": relaxations,
+        "load_scales": load_scales,
+        "scenarios": scenarios,
+        "load_spread": load_spread,
+        "cost_spread": cost_spread,
+        "seed": seed,
+        "tol": tol,
+        "time_limit": time_limit,
+        "cuts": cuts,
+        "close_gap": close_gap,
+        "starts": starts,
+        "conic_solver": conic_solver,
+        "ipopt_executable": ipopt_executable,
+    } | options
+    defaults = defaults_in(path)
+    settings = Settings.from_keywords(defaults.applied_to(keywords))
+    jobs = whole_number("jobs", jobs, 1)
+    if scheduler is None:  # a missing solver should be reported before a folder is made
+        BestBounds(conic_solver=settings.conic_solver, ipopt_executable=ipopt_executable)
+    elif jobs > 1:
+        raise OptionError("jobs counts local processes; with a scheduler, its workers decide")
     max_buses = None if max_buses is None else whole_number("max_buses", max_buses, 1)
-    found = find_cases(cases, max_buses, path.resolve() if path else None)
+    found = find_cases(cases, max_buses, path.resolve() if path else None, defaults.suffixes)
 
     with ExitStack() as stack:
         path = path or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         with closing(LocalExecutor(jobs) if scheduler is None else DaskExecutor(scheduler)) as pool:
-            folder = stack.enter_context(Folder.claim(path, settings, found))
-            _complete(folder, found, pool, progress)
+            folder = stack.enter_context(Folder.claim(path, settings, defaults, found))
+            summaries = Summaries(folder)
+            _complete(folder, found, pool, summaries, progress)
         frame = folder.frame()
         if out is not None:
-            _write_summaries(frame, path)
+            summaries.write_final(frame)
             return frame
     frame.attrs["networks"] = {c.name: str(c.source) for c in found if isinstance(c.source, Path)}
     return frame.drop(columns=["certificate", "network"])
 
 
 def _complete(
-    folder: Folder, cases: list[Case], executor: LocalExecutor | DaskExecutor, progress: bool
+    folder: Folder,
+    cases: list[Case],
+    executor: LocalExecutor | DaskExecutor,
+    summaries: Summaries,
+    progress: bool,
 ) -> None:
     for case in cases:
         if case.fault is not None:
             folder.record(Outcome.error(Run(case.name), case.fault))
-    table = _LiveTable(folder)
     try:
         with showing_progress(folder, progress) as show:
             for outcome in _outcomes(executor, _pending_jobs(folder, cases)):
                 if outcome is not None and folder.is_pending(outcome.run):
                     folder.record(outcome)
                     show(outcome)
-                table.refresh()
+                summaries.refresh_csv()
     finally:
-        table.write()
+        summaries.write_csv()
 
 
 def _pending_jobs(folder: Folder, cases: list[Case]) -> Iterator[Job]:
@@ -147,28 +148,3 @@ def _outcomes(
         if (outcome := executor.outcome(future, under_way.pop(future))) is None:
             raise KeyboardInterrupt
         yield outcome
-
-
-class _LiveTable:
-    """Keeps results.csv current, in at most a twentieth of the time however long it grows."""
-
-    def __init__(self, folder: Folder) -> None:
-        self._folder, self._rows_written, self._not_before = folder, 0, 0.0
-
-    def refresh(self) -> None:
-        if len(self._folder.finished) != self._rows_written and time.monotonic() > self._not_before:
-            self.write()
-
-    def write(self) -> None:
-        started = time.monotonic()
-        write_atomically(self._folder.path / "results.csv", to_csv(self._folder.rows()))
-        self._rows_written = len(self._folder.finished)
-        self._not_before = started + 20 * (time.monotonic() - started)
-
-
-def _write_summaries(frame: pd.DataFrame, path: Path) -> None:
-    from pyomo_opfcvx.studies.report.page import write_report  # only now is matplotlib needed
-
-    write_atomically(path / "results.md", format_table(frame, "markdown"))
-    write_atomically(path / "results.tex", format_table(frame, "latex"))
-    write_report(frame, path / "report.html")

@@ -18,6 +18,29 @@ _DEFAULT_LOAD_SPREAD = 0.1
 
 
 @dataclass(frozen=True)
+class Defaults:
+    """What a command means by what it leaves unsaid, where that differs between releases.
+
+    A folder keeps those that it began with, so the command that made it always resumes it.
+    """
+
+    conic_solver: str = "auto"
+    flow_limit: str | None = None
+    suffixes: tuple[str, ...] = (".m", ".mat", ".json", ".json.gz")  # of the cases in a folder
+
+    def applied_to(self, keywords: Mapping[str, Any]) -> dict[str, Any]:
+        filled = dict(keywords)
+        for name in ("conic_solver", "flow_limit"):
+            if filled.get(name) in (None, getattr(Defaults(), name)):
+                filled[name] = getattr(self, name)
+        return filled
+
+
+# Those of a folder that states none.
+FIRST_DEFAULTS = Defaults("clarabel", "apparent", (".m", ".mat", ".json", ".json.gz"))
+
+
+@dataclass(frozen=True)
 class Settings:
     relaxations: tuple[str, ...]
     load_scales: tuple[float, ...]
@@ -56,7 +79,7 @@ class Settings:
             cuts=bool(take("cuts", False)),
             close_gap=bool(take("close_gap", False)),
             starts=whole_number("starts", take("starts", 1), 1),
-            conic_solver=take("conic_solver", "clarabel"),
+            conic_solver=take("conic_solver", Defaults.conic_solver),
             ipopt_executable=None if executable is None else os.fspath(executable),
             problem=_problem(rest),
         )

@@ -10,6 +10,12 @@ def printable(name: Any) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in str(name))
 
 
+def shortened(name: Any, longest: int = 48) -> str:
+    """Cut in the middle, since names tend to differ at their ends."""
+    text, half = printable(name), longest // 2
+    return text if len(text) <= longest else f"{text[: half - 1]}…{text[-half:]}"
+
+
 def encodable(text: str) -> str:
     """File names and JSON can hold lone surrogates, which UTF-8 cannot."""
     return text.encode("utf-8", "backslashreplace").decode()
@@ -40,7 +46,7 @@ def shown(column: str, value: Any) -> str:
         return "<0.0001" if 0 <= percent < 1e-4 else f"{percent:.{2 if percent >= 1 else 4}f}"
     if column == "seconds":
         return f"{value:.2f}"
-    if column in ("upper_bound", "lower_bound"):
+    if column in ("upper_bound", "lower_bound", "value"):
         return f"{value:.2f}" if abs(value) >= 100 else f"{value:.6g}"
     return f"{value:.6g}" if isinstance(value, float) else printable(value)
 

@@ -1,11 +1,14 @@
 """What the tests of studies share."""
 
+import itertools
 import json
 import sys
 import time
 from pathlib import Path
 
 import pyomo_opfcvx as opf
+from pyomo_opfcvx.studies.runs import Run
+from pyomo_opfcvx.studies.tables.rows import to_frame
 from pyomo_opfcvx.studies.text import records
 
 INPUTS = Path(__file__).parents[1] / "data" / "inputs"
@@ -55,3 +58,16 @@ def renamed_ring(name, bus="2"):
     buses[bus] = buses.pop("2")
     data["system"]["model_name"] = name
     return data
+
+
+def made_up_study(buses_by_case, relaxations, load_scales):
+    """A table with no solve behind it. Its gaps are 1%, 1.25%, 1.5% and so on."""
+    rows = []
+    for k, (case, scale, name) in enumerate(
+        itertools.product(buses_by_case, load_scales, relaxations)
+    ):
+        gap = 0.01 + 0.0025 * k
+        bounds = {"upper_bound": 2e6, "lower_bound": 2e6 * (1 - gap), "gap": gap, "tol": 1e-4}
+        rest = {"buses": buses_by_case[case], "verdict": "bounded", "reason": "", "seconds": 1 + k}
+        rows.append(Run(case, name, scale, 0).row(**bounds, **rest))
+    return to_frame(rows)

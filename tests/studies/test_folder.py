@@ -1,6 +1,7 @@
 """Stopping, resuming, and the folders that a study refuses."""
 
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -128,3 +129,69 @@ def test_a_damaged_row_is_named(old):
     (old / "runs" / "cut_short.json").write_text("{")
     with pytest.raises(opf.OptionError, match=r"cut_short\.json is damaged; delete it"):
         opf.read_study(old)
+
+
+def stored_settings(out):
+    return json.loads((out / "study.json").read_text())["settings"]
+
+
+def test_an_old_folder_keeps_the_defaults_that_it_began_with(old, tmp_path):
+    (cases := tmp_path / "cases").mkdir()
+    for source, name in ((RING, "ring.m"), (BROKEN, "cut_short.m"), (BROKEN, "ring.raw")):
+        shutil.copy(source, cases / name)  # that release passed over a .raw file
+    flags = "--relaxation ropf3 --load-scale 1,1.1 --scenarios 1 --load-spread 0.1 "
+    command = [
+        "study",
+        str(cases),
+        "--out",
+        str(old),
+        *f"{flags} --cost-spread 0.2 --seed 3".split(),
+    ]
+    runs = contents(old / "runs")
+    for more in ([], ["--conic-solver", "clarabel", "--flow-limit", "apparent"]):
+        assert main(command + more) == 1  # for the broken file
+        assert stored_settings(old) == stored_settings(VERSION_1)
+        assert contents(old / "runs") == runs
+    assert main([*command, "--flow-limit", "current"]) == 2
+
+
+def test_a_new_folder_tells_a_choice_from_a_default(unbroken):
+    assert stored_settings(out := unbroken[1])["conic_solver"] == "auto"
+    with pytest.raises(opf.OptionError, match="conic_solver is auto there and clarabel here"):
+        opf.study(CASES, out, conic_solver="clarabel", **KEYWORDS)
+
+
+def test_old_rows_have_todays_columns(old, unbroken):
+    stored = opf.read_study(old)
+    assert list(stored.columns) == list(unbroken[0].columns)
+    assert stored["history"].isna().all()
+
+
+def test_a_file_that_could_not_be_read_may_be_left_out(old):
+    assert resume_version_1(old, [RING])["case"].tolist() == ["ring", "ring"]
+    assert not (old / "runs" / "cut_short.json").exists()
+
+
+def test_a_file_is_run_once_it_can_be_read(old):
+    refusal = json.loads((old / "runs" / "cut_short.json").read_text()) | {"case": "ring"}
+    (old / "runs" / "ring.json").write_text(json.dumps(refusal))
+    assert opf.read_study(old)["verdict"].tolist() == ["error", "error"]
+    assert resume_version_1(old, [RING, BROKEN])["upper_bound"].notna().tolist() == [1, 1, 0]
+
+
+def test_a_table_that_is_open_in_a_spreadsheet_does_not_stop_the_study(old, monkeypatch, capsys):
+    def as_on_windows(source, target):
+        if Path(target).name == "results.csv":
+            raise PermissionError(13, "Access is denied")
+        os.rename(source, target)
+
+    (old / "runs" / "ring.scenario1.ropf3.json").unlink()
+    (old / "results.csv").write_text("stale")
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", as_on_windows)
+        assert len(resume_version_1(old, [RING, BROKEN])) == 3
+    assert "results.csv: Access is denied. Every run is kept" in capsys.readouterr().err
+    assert (old / "report.html").exists() and (old / "results.csv").read_text() == "stale"
+    resume_version_1(old, [RING, BROKEN])
+    assert len((old / "results.csv").read_text().splitlines()) == 4
+    assert "Access is denied" not in capsys.readouterr().err

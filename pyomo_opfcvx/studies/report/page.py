@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from pyomo_opfcvx.certification.result import Certificate
 from pyomo_opfcvx.files import check_writable, write_atomically
 from pyomo_opfcvx.studies.report.figures.catalog import figures
-from pyomo_opfcvx.studies.tables.markup import problem_columns, title_of
+from pyomo_opfcvx.studies.tables.columns import problem_columns, title_of
 from pyomo_opfcvx.studies.tables.sources import as_table
 from pyomo_opfcvx.studies.text import counted, encodable, records, shown
 

@@ -16,6 +16,7 @@ _TYPES = dict.fromkeys(_FLOATS, "float64") | dict.fromkeys(
     ("scenario", "buses", "branches"), "Int64"
 )
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
+_LONGEST_CELL = 32_000  # Excel spills a cell of over 32,767 characters into the rows below
 
 
 def to_frame(rows: list[Row]) -> pd.DataFrame:
@@ -36,8 +37,20 @@ def _columns(rows: list[Row]) -> list[str]:
 
 
 def _cell(value: Any) -> Any:
-    if isinstance(value, list | dict):
+    if isinstance(value, list):
+        return _list_cell(value)
+    if isinstance(value, dict):
         return json.dumps(value, ensure_ascii=False)
     if isinstance(value, str) and (value[:1].isspace() or value.startswith(_FORMULA_STARTS)):
         return f"'{value}"  # or a spreadsheet would evaluate it
     return value
+
+
+def _list_cell(items: list[Any]) -> str:
+    texts, length = [], 0
+    for item in items:
+        texts.append(json.dumps(item, ensure_ascii=False))
+        if (length := length + len(texts[-1]) + 2) > _LONGEST_CELL:
+            texts[-1] = f'"and {len(items) - len(texts) + 1} more"'
+            break
+    return f"[{', '.join(texts)}]"

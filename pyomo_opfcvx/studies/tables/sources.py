@@ -1,6 +1,7 @@
 """What tables, figures and reports are made from: a certificate, a study's table, or its folder."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -32,12 +33,16 @@ def as_table(results: Any, needed: list[str] | None = None) -> pd.DataFrame:
         raise OptionError(
             f"give a certificate, a study's DataFrame or its folder, not {type(results).__name__}"
         )
-    if missing := [str(name) for name in needed or _NEEDED.split() if name not in results]:
+    return with_columns(results, needed or _NEEDED.split()).reset_index(drop=True)
+
+
+def with_columns(frame: pd.DataFrame, needed: Sequence[str]) -> pd.DataFrame:
+    if missing := [str(name) for name in needed if name not in frame]:
         raise OptionError(
             f"the table has no column {', '.join(missing)}; "
-            f"it has {', '.join(map(str, results.columns))}"
+            f"it has {', '.join(map(str, frame.columns))}"
         )
-    return results.reset_index(drop=True)
+    return frame
 
 
 def graph_of(results: Certificate | pd.DataFrame, case: str) -> Graph | None:

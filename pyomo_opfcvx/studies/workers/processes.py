@@ -33,6 +33,7 @@ _THREAD_LIMITS = (
     "MKL_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
     "RAYON_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
 )
 _ENDED, _SILENT = "ended", "silent"
 

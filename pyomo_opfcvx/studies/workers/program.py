@@ -17,27 +17,26 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import psutil
-from egret.data.model_data import ModelData
 
 from pyomo_opfcvx.certification.driver import certify
 from pyomo_opfcvx.errors import CaseError, OpfcvxError, SolverUnavailableError
-from pyomo_opfcvx.io import read_case
 from pyomo_opfcvx.network.elements import Elements
-from pyomo_opfcvx.studies.cases import network_json
+from pyomo_opfcvx.studies.cases import network_json, read_alone
 from pyomo_opfcvx.studies.runs import Job, Outcome, Run
 from pyomo_opfcvx.studies.scenarios import scenario_of
 
 _HEARTBEAT_SECONDS = 10.0
 _IDLE_SECONDS = 60.0  # so that none stays on a cluster after its study was killed
 
+_read = functools.lru_cache(maxsize=1)(read_alone)
+
 
 def serve() -> None:
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # what solvers print must not reach the replies
+    requests, replies = _take_pipes()
     with contextlib.suppress(OSError):  # when memory runs out, Linux should kill us, not the study
         Path("/proc/self/oom_score_adj").write_text("1000")
     jobs: queue.Queue[Job] = queue.Queue()
-    threading.Thread(target=_listen, args=(os.fdopen(os.dup(0), "rb"), jobs), daemon=True).start()
+    threading.Thread(target=_listen, args=(requests, jobs), daemon=True).start()
     last_sent = 0.0
 
     def send(message: Any) -> None:
@@ -55,6 +54,17 @@ def serve() -> None:
             job = jobs.get(timeout=_IDLE_SECONDS)
             send(None)
             send(_attempt(job, heartbeat))
+
+
+def _take_pipes() -> tuple[BinaryIO, BinaryIO]:
+    """Move the study's pipes off the standard streams, where libraries would find them."""
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    # libgfortran examines standard input as it loads, which on Windows waits for as long as any
+    # thread is reading that pipe. casadi, SciPy and numba load libraries in the middle of a run.
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
+    os.dup2(2, 1)  # what solvers print must not reach the replies
+    return requests, replies
 
 
 def _listen(requests: BinaryIO, jobs: queue.Queue[Job]) -> None:
@@ -99,13 +109,6 @@ def _solve(job: Job, heartbeat: Callable[[Any], None]) -> Outcome:
         **{"buses": len(count("bus")), "branches": len(count("branch"))} | result.to_dict()
     )
     return Outcome(run, row, certificate, gzip.compress(network_json(data), 3, mtime=0))
-
-
-@functools.lru_cache(maxsize=1)
-def _read(file_name: str, content: bytes) -> ModelData:
-    with tempfile.TemporaryDirectory() as scratch:
-        (path := Path(scratch, file_name)).write_bytes(content)
-        return read_case(path)
 
 
 if __name__ == "__main__":

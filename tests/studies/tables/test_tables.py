@@ -2,13 +2,17 @@
 
 import csv
 import html
+import io
+import json
 import re
 
 import pytest
 from markdown_it import MarkdownIt
 
 import pyomo_opfcvx as opf
+from pyomo_opfcvx.studies.tables.rows import to_csv
 from tests.studies.conftest import HOSTILE_NAMES
+from tests.studies.support import RING
 
 
 def markdown_rows(text):
@@ -63,3 +67,24 @@ def test_an_unknown_style_or_column_is_named(unbroken):
         opf.format_table(unbroken[0], "word")
     with pytest.raises(opf.OptionError, match="no column gaps"):
         opf.format_table(unbroken[0], columns=["gaps"])
+
+
+def test_a_comparison_has_a_row_for_each_formulation():
+    result = opf.compare(RING)
+    result.formulations[-1] |= {"value": None, "gap": None, "status": "skipped: too large"}
+    header, *body = markdown_rows(opf.format_table(result))
+    rows = {row[0]: dict(zip(header, row)) for row in body}
+    assert list(rows) == [row["formulation"] for row in result.formulations]
+    assert float(rows["ac"]["value"]) == pytest.approx(result.upper_bound, abs=0.01)
+    assert (rows["ropf3"]["blocks"], rows["ropf3"]["largest block"]) == ("5", "2")
+    assert body[-1][1:3] == ["skipped", ""]
+    assert markdown_rows(opf.format_table(result, columns=["formulation"]))[1] == ["ac"]
+    assert markdown_rows(opf.format_table(result, columns=["verdict"]))[1:] == [["certified"]]
+
+
+def test_a_long_list_is_cut_to_what_a_spreadsheet_cell_holds():
+    limits = [{"name": str(k)} for k in range(9000)]
+    (row,) = csv.DictReader(io.StringIO(to_csv([{"limits": limits}])))
+    *kept, rest = json.loads(row["limits"])
+    assert len(row["limits"]) < 32767 and len(kept) > 1000
+    assert kept == limits[: len(kept)] and rest == f"and {9000 - len(kept)} more"

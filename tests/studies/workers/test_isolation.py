@@ -30,7 +30,9 @@ def faulty(data, **keywords):
     result = certify(data, **keywords | {"close_gap": False})
     result.interrupted = name == "interrupted"
     blas = {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
-    result.notes = [json.dumps([os.getpid(), max(blas), keywords["jobs"], keywords["close_gap"]])]
+    threads = [max(blas), int(os.environ["NUMBA_NUM_THREADS"]), keywords["jobs"]]
+    has_no_input = os.path.samestat(os.fstat(0), os.stat(os.devnull))
+    result.notes = [json.dumps([os.getpid(), threads, keywords["close_gap"], has_no_input])]
     return result
 
 driver.certify = faulty
@@ -58,7 +60,7 @@ def test_each_fault_costs_one_row_that_says_why(monkeypatch):
         assert reason in frame.loc[name, "reason"]
     first, second = (json.loads(notes[0]) for notes in frame["notes"][-2:])
     assert first == second  # one process did both
-    assert first[1:] == [1, 1, True]
+    assert first[1:] == [[1, 1, 1], True, True]
 
 
 def test_an_interrupted_run_leaves_no_row(tmp_path):
