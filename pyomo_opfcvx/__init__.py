@@ -23,6 +23,7 @@ from pyomo_opfcvx.solvers import registry as _solvers
 if TYPE_CHECKING:
     from pyomo_opfcvx.algebra.psd import PSDConstraint
     from pyomo_opfcvx.certification.driver import bound, certify, compare
+    from pyomo_opfcvx.certification.loadability import loadability
     from pyomo_opfcvx.certification.recovery import recover
     from pyomo_opfcvx.certification.result import Certificate
     from pyomo_opfcvx.certification.shifter_placement import place_shifters
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "PSDConstraint": "algebra.psd",
+    "loadability": "certification.loadability",
     "recover": "certification.recovery",
     **dict.fromkeys(["bound", "certify", "compare"], "certification.driver"),
     "dual_opf": "theory.dual_opf",
@@ -82,6 +84,7 @@ __all__ = [
     "figures",
     "format_table",
     "inspect",
+    "loadability",
     "place_shifters",
     "read_case",
     "read_study",

@@ -20,18 +20,20 @@ def check_writable(path: str | os.PathLike[str]) -> None:
         raise OptionError(f"cannot write {target}: permission denied")
 
 
-def write_atomically(path: str | os.PathLike[str], text: str, encoding: str = "utf-8") -> None:
+def write_atomically(
+    path: str | os.PathLike[str], text: str | bytes, encoding: str = "utf-8"
+) -> None:
     check_writable(path)
-    target = Path(path)
+    target, content = Path(path), text.encode(encoding) if isinstance(text, str) else text
     try:
         if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
-            target.write_text(text, encoding=encoding)
+            target.write_bytes(content)
             return
         target = target.resolve()
         draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
         try:
-            with draft.open("w", encoding=encoding, newline="") as stream:
-                stream.write(text)
+            with draft.open("wb") as stream:
+                stream.write(content)
                 stream.flush()
                 os.fsync(stream.fileno())
             draft.replace(target)
@@ -39,3 +41,8 @@ def write_atomically(path: str | os.PathLike[str], text: str, encoding: str = "u
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise OptionError(f"cannot write {target}: {error.strerror}") from None
+
+
+def spreadsheet_text(text: str) -> str:
+    """A CSV cell that a spreadsheet shows, and does not evaluate."""
+    return f"'{text}" if text[:1].isspace() or text.startswith(tuple("=+-@'")) else text

@@ -7,6 +7,7 @@ import pyomo_opfcvx as opf
 
 PACKAGE = Path(opf.__file__).parent
 LAYERS = [
+    "presentation",
     "io",
     "network",
     "proof",

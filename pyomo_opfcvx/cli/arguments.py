@@ -5,6 +5,7 @@ from importlib import metadata
 from typing import Any
 
 from pyomo_opfcvx.cli import flags
+from pyomo_opfcvx.cli.parser import Parser
 from pyomo_opfcvx.cli.study_arguments import add_study_command
 
 _EXIT_STATUS = (
@@ -14,7 +15,7 @@ _EXIT_STATUS = (
 
 
 def build_parser() -> ArgumentParser:
-    parser = ArgumentParser(
+    parser = Parser(
         prog="opfcvx",
         description="Prove an optimal power flow solution globally optimal, or bound its error.",
         epilog=_EXIT_STATUS,
@@ -40,27 +41,35 @@ def build_parser() -> ArgumentParser:
     compare = command("compare", "show every formulation side by side")
     flags.add_solve_flags(compare)
     flags.add_cuts_flag(compare)
+    _add_search_flags(command("loadability", "find how far all loads can be scaled"), tol="1e-3")
     command("inspect", "show the topology, and which theorem guarantees a zero gap")
     _recover(command("recover", "build a solution from a relaxation, without IPOPT"))
     _placement(command("place-shifters", "choose the lines on which phase shifters save most"))
     command("verify", "recheck a certificate file, with no solver", "certificate")
     add_study_command(commands)
+    summary = "list the installed cases"
+    _cases(commands.add_parser("cases", help=summary, description=summary, allow_abbrev=False))
     return parser
 
 
-def _certify(parser: ArgumentParser) -> None:
+def _add_search_flags(parser: ArgumentParser, tol: str = "1e-4") -> None:
     add: Any = parser.add_argument
     add("--relaxation", metavar="NAME", help=f"auto (the default), {flags.RELAXATION_NAMES}")
-    flags.add_solve_flags(parser)
+    flags.add_solve_flags(parser, tol=tol)
     flags.add_cuts_flag(parser)
     add("--close-gap", action="store_true", help="go on with bound tightening and branching")
     add("--jobs", type=int, metavar="N", help="cores for --close-gap (default: all, up to 8)")
+    flags.add_solution_flags(parser)
+
+
+def _certify(parser: ArgumentParser) -> None:
+    _add_search_flags(parser)
+    add: Any = parser.add_argument
     add("--starts", type=int, metavar="N", help="run IPOPT from N starts and list the local optima")
     add("--seed", type=int, metavar="S", help="seed of the random starts (default: 0)")
     add("--solution", metavar="FILE", help="a solved case from another tool, to check and compare")
     _add_output(parser)
     add("--report", metavar="FILE", help="write an HTML report")
-    add("--save-solution", metavar="FILE", help="write the solution as Egret JSON")
 
 
 def _bound(parser: ArgumentParser) -> None:
@@ -76,14 +85,23 @@ def _recover(parser: ArgumentParser) -> None:
     add: Any = parser.add_argument
     add("--relaxation", metavar="NAME", help=f"{flags.RELAXATION_NAMES} (default: ropf3)")
     add("--epsilon", type=float, help="take the point from Theorem 6's ε-ROPF with this ε")
-    add("--tol", type=float, help="the largest gap, as a fraction, to certify (default: 1e-4)")
+    flags.add_tol_flag(parser)
     flags.add_solve_flags(parser, local=False)
+    flags.add_solution_flags(parser)
     _add_output(parser)
 
 
 def _placement(parser: ArgumentParser) -> None:
     parser.add_argument("--count", type=int, metavar="K", required=True, help="how many to place")
     flags.add_solve_flags(parser)
+    flags.add_solution_flags(parser)
+
+
+def _cases(parser: ArgumentParser) -> None:
+    parser.set_defaults(handler=("commands", "cases"))
+    text = "a part of the names, such as ieee, or a glob such as 'pglib*__api'"
+    parser.add_argument("pattern", nargs="?", default="", metavar="PATTERN", help=text)
+    flags.add_json_flag(parser)
 
 
 def _add_output(parser: ArgumentParser) -> None:

@@ -1,12 +1,16 @@
 """Flags that several commands share, and their translation to Python keywords."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from typing import Any
 
 from pyomo_opfcvx.network.options import FLOW_LIMITS, OBJECTIVES
 
 CASE_HELP = "a case name such as pglib_opf_case30_ieee, or a .m, .mat or .json file"
-RELAXATION_NAMES = "ropf1, ropf2, ropf2-split, ropf3, chordal, adaptive or dual"
+RELAXATION_NAMES = (
+    "ropf3 (or soc), ropf2, ropf2-split, chordal (or sdp), ropf1, adaptive or dual; "
+    "a name may end in +cuts"
+)
+_TABLES = ("buses", "generators", "branches", "dc_branches")
 
 
 def add_problem_flags(parser: ArgumentParser) -> None:
@@ -42,13 +46,33 @@ def add_problem_flags(parser: ArgumentParser) -> None:
     )
 
 
-def add_solve_flags(parser: ArgumentParser, local: bool = True) -> None:
+def add_solve_flags(parser: ArgumentParser, local: bool = True, tol: str = "1e-4") -> None:
     add = parser.add_argument
     add("--time-limit", type=float, metavar="SECONDS", help="end with the best bounds so far")
-    add("--conic-solver", choices=("clarabel", "mosek"), help="default: clarabel")
+    add("--conic-solver", choices=("auto", "interior", "clarabel", "mosek"), help="default: auto")
     if local:
-        add("--tol", type=float, help="the largest gap, as a fraction, to certify (default: 1e-4)")
+        add_tol_flag(parser, tol)
         add("--ipopt-executable", metavar="PATH", help="the IPOPT executable to run")
+
+
+def add_tol_flag(parser: ArgumentParser, default: str = "1e-4") -> None:
+    text = f"the largest gap, as a fraction, to certify (default: {default})"
+    parser.add_argument("--tol", type=fraction, help=text)
+
+
+def add_solution_flags(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--show",
+        type=_table_names,
+        action="extend",
+        metavar="TABLES",
+        help=f"print the solution: any of {', '.join(_TABLES)} with commas between, or all",
+    )
+    parser.add_argument(
+        "--save-solution",
+        metavar="FILE",
+        help="write the solution as .json (Egret), .m (MATPOWER) or .csv (a file for each table)",
+    )
 
 
 def add_cuts_flag(parser: ArgumentParser) -> None:
@@ -77,6 +101,27 @@ def problem_keywords(arguments: Namespace) -> dict[str, Any]:
 
 def solve_keywords(arguments: Namespace) -> dict[str, Any]:
     return given(arguments, "time_limit", "conic_solver", "tol", "ipopt_executable", "cuts")
+
+
+def fraction(text: str) -> float:
+    try:
+        number = float(text.strip().removesuffix("%"))
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a number; 0.01 stands for 1%") from None
+    if "%" in text:
+        raise ArgumentTypeError(f"it is a fraction, so write {number / 100:g} for {text}")
+    return number
+
+
+def _table_names(text: str) -> list[str]:
+    names = []
+    for word in _items(text.lower()):
+        stem = {"lines": "branches", "gens": "generators"}.get(word, word)
+        meant = [name for name in _TABLES if stem == "all" or (stem and name.startswith(stem))]
+        if not meant:
+            raise ArgumentTypeError(f"there is no table {word!r}; there are {', '.join(_TABLES)}")
+        names += meant
+    return names
 
 
 def _items(text: str) -> list[str]:

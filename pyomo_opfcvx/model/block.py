@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from egret.data.model_data import ModelData
@@ -15,7 +15,7 @@ from pyomo_opfcvx.algebra.forms import Node
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.errors import ModelError, OptionError
 from pyomo_opfcvx.io import read_case
-from pyomo_opfcvx.model import equations
+from pyomo_opfcvx.model import equations, mistakes
 from pyomo_opfcvx.model.costs import add_cost
 from pyomo_opfcvx.model.cut_sources import guard_built_cuts
 from pyomo_opfcvx.model.expressions import get_values, set_values
@@ -52,7 +52,9 @@ class OPFBlockData(BlockData):
                     "cost must be a function of the block, and goes without objective"
                 )
             options["objective"] = "generation"  # so that the data needs no costs
+        users_own = set(self.component_map())
         build_block(self, load_network(data, options, period), formulation)
+        mistakes.explain_indices(self, set(self.component_map()) - users_own)
         if isinstance(formulation, Relaxation) and formulation.cuts:
             guard_built_cuts(self, network_of(self))
         if cost is not None:
@@ -70,11 +72,31 @@ class OPFBlockData(BlockData):
         relaxation the angles are read off a spanning tree, and need not be AC feasible.
         """
         network_of(self)
+        mistakes.require_solved(self)
         return block_solution(self, _prices(self))
 
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if (message := mistakes.missing_component(self, name)) is None:
+                raise
+            raise AttributeError(message) from None
 
-if TYPE_CHECKING:
-    OPFBlock: Any = None  # the decorator above defines it
+
+if TYPE_CHECKING:  # the decorator above defines them
+    OPFBlock: Any = None
+    IndexedOPFBlock: Any = None
+
+
+def _use_the_members(blocks: Any, *arguments: Any, **keywords: Any) -> NoReturn:
+    raise ModelError(
+        f"{blocks.name} is indexed, and each of its members holds one network; call build() and "
+        f"solution() on those, as in `for block in model.{blocks.name}.values(): block.build(...)`"
+    )
+
+
+IndexedOPFBlock.build = IndexedOPFBlock.solution = _use_the_members
 
 
 def load_network(case: Any, options: dict[str, Any], period: Any = None) -> Network:

@@ -1,0 +1,1 @@
+"""What a result means: its tables, the limits that bind, and why no operating point exists."""

@@ -1,0 +1,1 @@
+"""Results for people: what is said of each, and how a terminal and a notebook show it."""
