@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from egret.data.model_data import ModelData
 
-from pyomo_opfcvx.arrays import Array, Sparse, positions, times
+from pyomo_opfcvx.arrays import Array, Sparse, positions
 from pyomo_opfcvx.errors import CaseError
 from pyomo_opfcvx.io import validate
 from pyomo_opfcvx.network.branches import Branches, read_branches
@@ -19,8 +19,7 @@ from pyomo_opfcvx.network.dispatch import Dispatch, read_dispatch
 from pyomo_opfcvx.network.elements import Element, Elements, column, number
 from pyomo_opfcvx.network.graph import Graph
 from pyomo_opfcvx.network.options import ProblemOptions
-
-HUGE_VOLTAGE = 100.0
+from pyomo_opfcvx.network.voltage_ceiling import HUGE_VOLTAGE, implied_voltage_ceiling
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,30 +133,8 @@ class Network:
 
     @cached_property
     def v_ceiling(self) -> Array:
-        """Upper voltage limits, with infinite and huge ones replaced by what (4e) implies.
-
-        With g = Re Y_kk > 0, a bus that can supply at most P has g v² - v Σ|Y_kl| v_l <= P.
-        Reactive power gives a second such bound.
-        """
-        ceiling = self.v_max_given.copy()
-        if (ceiling < HUGE_VOLTAGE).all():
-            return ceiling
-        graph, count = self.graph, self.graph.bus_count
-        own = self.outflow[:, :count].diagonal()
-        mutual = abs(self.outflow[:, count : count + graph.line_count]).tocoo()
-        neighbour = graph.from_bus[mutual.col] + graph.to_bus[mutual.col] - mutual.row
-        spare = self.dispatch.supply_range()[1] - [self.demand.real, self.demand.imag]
-        for _ in range(count):
-            before = np.count_nonzero(ceiling < HUGE_VOLTAGE)
-            pull = np.bincount(mutual.row, times(mutual.data, ceiling[neighbour]), count)
-            for part, supply in zip((np.real, np.imag), np.maximum(spare, 0)):
-                with np.errstate(all="ignore"):
-                    root = (pull + np.sqrt(pull**2 + 4 * part(own) * supply)) / (2 * part(own))
-                usable = (part(own) > 1e-6 * np.abs(own)) & (self.v_max >= HUGE_VOLTAGE)
-                ceiling = np.where(usable, np.fmin(ceiling, root * (1 + 1e-6)), ceiling)
-            if np.count_nonzero(ceiling < HUGE_VOLTAGE) == before:
-                break
-        return ceiling
+        """Upper voltage limits, with infinite and huge ones replaced by what (4e) implies."""
+        return implied_voltage_ceiling(self)
 
     def branch_rows(self, coefficients: Array, branches: Array | slice = slice(None)) -> Sparse:
         """Rows over the products, from coefficients on a branch's own |V_f|², |V_t|², c and s."""
