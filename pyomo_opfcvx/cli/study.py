@@ -10,8 +10,9 @@ from typing import Any
 
 import pyomo_opfcvx as opf
 from pyomo_opfcvx.cli.flags import given, problem_keywords, solve_keywords
+from pyomo_opfcvx.presentation.summary import printable
 from pyomo_opfcvx.studies.tables.terminal import terminal_table
-from pyomo_opfcvx.studies.text import counted, printable, records, run_label
+from pyomo_opfcvx.studies.text import counted, records, run_label
 
 _OWN_FLAGS = (
     "max_buses relaxations load_scales scenarios load_spread cost_spread seed close_gap starts "

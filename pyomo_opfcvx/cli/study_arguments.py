@@ -51,11 +51,16 @@ def add_study_command(commands: Any) -> None:
     add("--scenarios", type=int, metavar="N", help="N random scenarios at each load scale")
     add(
         "--load-spread",
-        type=float,
+        type=flags.fraction,
         metavar="F",
         help="a scenario multiplies each load by 1±F (default: 0.1, or 0 with --cost-spread)",
     )
-    add("--cost-spread", type=float, metavar="F", help="and each generator's cost (default: 0)")
+    add(
+        "--cost-spread",
+        type=flags.fraction,
+        metavar="F",
+        help="and each generator's cost (default: 0)",
+    )
     add("--seed", type=int, metavar="S", help="seed of the scenarios and starts (default: 0)")
 
     each_run = parser.add_argument_group("each run")

@@ -99,8 +99,7 @@ class Folder:
             ("certificate", f"certificates/{run.key}.json", outcome.certificate),
         ):
             if content is not None:
-                # Latin-1 maps every byte to itself.
-                write_atomically(self.path / name, content.decode("latin-1"), "latin-1")
+                write_atomically(self.path / name, content)
                 row[column] = name
         write_atomically(self._row_path(run), json.dumps(row, allow_nan=False) + "\n")
         self.finished[run] = row

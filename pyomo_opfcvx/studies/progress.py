@@ -8,9 +8,10 @@ from rich import progress as bars
 from rich.console import Console
 from rich.table import Column
 
+from pyomo_opfcvx.presentation.summary import printable
 from pyomo_opfcvx.studies.folder import Folder
 from pyomo_opfcvx.studies.runs import Outcome
-from pyomo_opfcvx.studies.text import printable, run_label
+from pyomo_opfcvx.studies.text import run_label
 
 
 @contextmanager

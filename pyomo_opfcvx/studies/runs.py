@@ -14,6 +14,13 @@ from pyomo_opfcvx.studies.text import encodable
 
 Row = dict[str, Any]
 
+# New columns go last, so that the verdict and the bounds keep their places in a spreadsheet.
+_LAST_KEYS = ("loosened", "history", "binding_limits", "conflict")
+_RESULT_KEYS = sorted(
+    (key.name for key in fields(Certificate) if not key.name.startswith("_")),
+    key=_LAST_KEYS.__contains__,
+)
+
 
 @dataclass(frozen=True)
 class Run:
@@ -40,8 +47,7 @@ class Run:
 
     def row(self, **results: Any) -> Row:
         """Every row has every column. The study's name for the case replaces the file's own."""
-        keys = [f.name for f in fields(Certificate) if not f.name.startswith("_")]
-        blank = dict.fromkeys([*vars(self), "buses", "branches", *keys])
+        blank = dict.fromkeys([*vars(self), "buses", "branches", *_RESULT_KEYS])
         return blank | results | vars(self)
 
     def error_row(self, reason: str) -> Row:

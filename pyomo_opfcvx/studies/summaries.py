@@ -13,10 +13,10 @@ import pandas as pd
 
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.files import write_atomically
+from pyomo_opfcvx.presentation.summary import printable
 from pyomo_opfcvx.studies.folder import Folder
 from pyomo_opfcvx.studies.tables.markup import format_table
 from pyomo_opfcvx.studies.tables.rows import to_csv
-from pyomo_opfcvx.studies.text import printable
 
 _RETRY_SECONDS = 2.0
 

@@ -4,10 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-
-def printable(name: Any) -> str:
-    """One line of text, with no control characters or lone surrogates."""
-    return "".join(letter if letter.isprintable() else "?" for letter in str(name))
+from pyomo_opfcvx.presentation.summary import printable
 
 
 def shortened(name: Any, longest: int = 48) -> str:

@@ -10,7 +10,12 @@ from pyomo_opfcvx.certification.result import Comparison
 from pyomo_opfcvx.studies.tables.sources import as_table, with_columns
 from pyomo_opfcvx.studies.text import is_missing, records, shown
 
-_TITLES = {"gap": "gap (%)", "load_scale": "load", "seconds": "time (s)"}
+_TITLES = {
+    "gap": "gap (%)",
+    "load_scale": "load",
+    "seconds": "time (s)",
+    "mismatch": "mismatch (MVA)",
+}
 _OF_A_FORMULATION = ("formulation", "value", "gap", "blocks", "largest_block", "entries", "seconds")
 
 

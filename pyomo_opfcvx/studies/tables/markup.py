@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from pyomo_opfcvx.network.options import one_of
+from pyomo_opfcvx.presentation.summary import printable
 from pyomo_opfcvx.studies.tables.columns import Column, columns_of
-from pyomo_opfcvx.studies.text import printable
 
 _LATEX = {letter: "\\" + letter for letter in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from pyomo_opfcvx.files import spreadsheet_text
 from pyomo_opfcvx.studies.runs import Row, Run
 from pyomo_opfcvx.studies.text import encodable
 
@@ -15,7 +16,6 @@ _FLOATS = ("load_scale", "upper_bound", "lower_bound", "gap", "max_violation", "
 _TYPES = dict.fromkeys(_FLOATS, "float64") | dict.fromkeys(
     ("scenario", "buses", "branches"), "Int64"
 )
-_FORMULA_STARTS = ("=", "+", "-", "@", "'")
 _LONGEST_CELL = 32_000  # Excel spills a cell of over 32,767 characters into the rows below
 
 
@@ -41,9 +41,7 @@ def _cell(value: Any) -> Any:
         return _list_cell(value)
     if isinstance(value, dict):
         return json.dumps(value, ensure_ascii=False)
-    if isinstance(value, str) and (value[:1].isspace() or value.startswith(_FORMULA_STARTS)):
-        return f"'{value}"  # or a spreadsheet would evaluate it
-    return value
+    return spreadsheet_text(value) if isinstance(value, str) else value
 
 
 def _list_cell(items: list[Any]) -> str:

@@ -7,10 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pyomo_opfcvx.certification.result import Certificate
-from pyomo_opfcvx.errors import CaseError, OptionError
-from pyomo_opfcvx.io import read_case
-from pyomo_opfcvx.network.graph import Graph
-from pyomo_opfcvx.network.network import Network
+from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.studies.folder import read_study
 from pyomo_opfcvx.studies.runs import Run
 from pyomo_opfcvx.studies.tables.rows import to_frame
@@ -23,8 +20,7 @@ _NEEDED = (
 def as_table(results: Any, needed: list[str] | None = None) -> pd.DataFrame:
     """A certificate becomes a study of one run."""
     if isinstance(results, Certificate):
-        graph = graph_of(results, results.case)
-        buses = None if graph is None else graph.bus_count
+        buses = None if results._evidence is None else results._evidence.network.graph.bus_count
         row = Run(results.case, "auto", 1.0, 0).row(**{"buses": buses} | results.to_dict())
         results = to_frame([row])
     elif isinstance(results, str | os.PathLike):
@@ -45,11 +41,6 @@ def with_columns(frame: pd.DataFrame, needed: Sequence[str]) -> pd.DataFrame:
     return frame
 
 
-def graph_of(results: Certificate | pd.DataFrame, case: str) -> Graph | None:
-    """None where the network is not at hand, as for a user's Pyomo model."""
-    if isinstance(results, Certificate):
-        return None if results._evidence is None else results._evidence.network.graph
-    try:
-        return Network.from_model_data(read_case(results.attrs["networks"][case])).graph
-    except (KeyError, CaseError):
-        return None
+def minimises_cost(result: Certificate) -> bool:
+    """Whether prices are known to be in dollars. A model's own objective may be anything."""
+    return (result.problem or {}).get("objective") == "cost"

@@ -8,7 +8,7 @@ import pytest
 
 import pyomo_opfcvx as opf
 from tests.studies.conftest import HOSTILE_BUS, HOSTILE_NAMES
-from tests.studies.support import RUNS
+from tests.studies.support import RING, RUNS
 
 webdriver = pytest.importorskip("selenium.webdriver")
 
@@ -44,12 +44,13 @@ def open_offline(browser, path):
     assert widths and all(widths)
 
 
-def column(browser, title):
+def column(browser, title, table="runs"):
     script = """
-        const heads = [...document.querySelectorAll('#runs th')].map(th => th.textContent);
-        const rows = [...document.querySelectorAll('#runs tbody tr:not([hidden])')];
+        const table = document.getElementById(arguments[1]);
+        const heads = [...table.querySelectorAll('th')].map(th => th.textContent);
+        const rows = [...table.querySelectorAll('tbody tr:not([hidden])')];
         return rows.map(row => row.cells[heads.indexOf(arguments[0])].textContent)"""
-    return browser.execute_script(script, title)
+    return browser.execute_script(script, title, table)
 
 
 def test_the_table_sorts_by_value_and_filters(browser, unbroken):
@@ -58,16 +59,43 @@ def test_the_table_sorts_by_value_and_filters(browser, unbroken):
     # Costs of three and four digits, which sort differently as text.
     costs = [f"{cost:.2f}" for cost in frame["upper_bound"].dropna().sort_values()]
     assert costs != sorted(costs)
-    heading = browser.find_element("xpath", "//th[.='upper bound']")
+    heading = browser.find_element("xpath", "//*[@id='runs']//th[.='upper bound']")
     heading.click()
     assert column(browser, "upper bound") == [*costs, ""]
     heading.click()
     assert column(browser, "upper bound") == [*reversed(costs), ""]
-    browser.find_element("xpath", "//th/button[.='case']").send_keys("\n")
+    browser.find_element("xpath", "//*[@id='runs']//button[.='case']").send_keys("\n")
     assert column(browser, "case") == sorted(frame["case"])
     browser.find_element("id", "filter").send_keys("RING ropf3")
     assert column(browser, "case") == ["ring"] * 4
     assert browser.find_element("id", "matching").text == f"4 of {RUNS}"
+
+
+def test_the_gaps_stand_side_by_side(browser, unbroken):
+    frame, out = unbroken
+    open_offline(browser, out / "report.html")
+    shown = column(browser, "ropf3 gap (%)", "gaps")
+    assert shown.pop(4) == "error"
+    gaps = 100 * frame.query("relaxation == 'ropf3'")["gap"]
+    assert list(map(float, shown)) == pytest.approx(gaps.tolist(), abs=0.005)
+
+
+@pytest.mark.parametrize("window", [500, 1280])
+def test_the_text_of_figures_can_be_read_and_the_page_fits(browser, unbroken, tmp_path, window):
+    opf.write_report(opf.certify(RING, relaxation="ropf3"), tmp_path / "one.html")
+    smallest_text_in_pixels = """
+        return [...document.images].map(image => {
+            const svg = atob(image.src.split(',')[1]);
+            const sizes = [...svg.matchAll(/font(?:-size)?:[^;"]*?([\\d.]+)px/g)].map(m => +m[1]);
+            return Math.min(...sizes) * image.width / svg.match(/viewBox="0 0 ([\\d.]+)/)[1];
+        })"""
+    browser.set_window_size(window, 1000)
+    for path in (tmp_path / "one.html", unbroken[1] / "report.html"):
+        open_offline(browser, path)
+        assert min(browser.execute_script(smallest_text_in_pixels)) > (
+            12 if window > 1000 else 10.5
+        )
+        assert browser.execute_script("return document.body.scrollWidth <= innerWidth")
 
 
 def test_hostile_names_stay_text(browser, hostile, tmp_path):

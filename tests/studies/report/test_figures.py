@@ -1,15 +1,17 @@
 """The figures show the table's numbers."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.colors import to_rgb
 
 import pyomo_opfcvx as opf
 from pyomo_opfcvx.studies.report.figures.bus_positions import bus_positions
-from pyomo_opfcvx.studies.report.figures.canvas import ORANGE
-from tests.studies.support import INPUTS, RING
+from pyomo_opfcvx.studies.report.figures.canvas import ORANGE, RED, style_of
+from tests.studies.support import INPUTS, RING, made_up_study
 
 
 def line_named(axes, label):
@@ -19,21 +21,71 @@ def line_named(axes, label):
 def test_a_study_has_its_figures(unbroken):
     frame, out = unbroken
     drawn, ropf3 = opf.figures(out), frame.query("relaxation == 'ropf3'")
-    assert list(drawn)[:4] == ["gap_by_relaxation", "time_by_size", "gap_by_load", "network"]
+    assert list(drawn)[:3] == ["gap_by_relaxation", "gap_by_load", "network"]  # one size only
     gaps = line_named(drawn["gap_by_relaxation"].axes[0], "ropf3").get_xdata()
     np.testing.assert_allclose(gaps, 100 * ropf3["gap"])
-    times = line_named(drawn["time_by_size"].axes[0], "ropf3").get_ydata()
-    np.testing.assert_allclose(times, ropf3["seconds"])
     medians = ropf3.query("case == 'ring'").groupby("load_scale")["gap"].median()
     by_load = line_named(drawn["gap_by_load"].axes[0], "ropf3").get_ydata()
     np.testing.assert_allclose(by_load, 100 * medians)
+
+
+def test_time_is_drawn_against_several_sizes():
+    frame = made_up_study({"a": 5, "b": 300}, ["ropf3", "chordal"], [1])
+    dots = line_named(opf.figures(frame)["time_by_size"].axes[0], "chordal")
+    assert dots.get_xydata().tolist() == [[5, 2], [300, 4]]
+
+
+def share_of_axis(axes, line, which):
+    along = (axes.transScale + axes.transLimits).transform(line.get_xydata())[:, which]
+    assert ((along > 0) & (along < 1)).all()
+    return np.ptp(along)
+
+
+def test_a_trend_from_8_to_2_percent_is_plain_beside_a_zero_gap():
+    frame = made_up_study({"a": 5}, ["ropf3", "chordal"], [0.8, 1])
+    drawn = opf.figures(frame.assign(gap=[0.08, 0, 0.024, 0]))
+    for name, which in (("gap_by_load", 1), ("gap_by_relaxation", 0)):
+        axes = drawn[name].axes[0]
+        assert share_of_axis(axes, line_named(axes, "ropf3"), which) > 0.5
+
+
+def test_small_open_gaps_stay_apart_beside_a_large_one():
+    frame = made_up_study({"a": 5}, ["ropf3", "chordal"], [0.8, 1])
+    axes = opf.figures(frame.assign(gap=[0.2, 2e-4, 0.1, 2e-3]))["gap_by_relaxation"].axes[0]
+    assert share_of_axis(axes, line_named(axes, "chordal"), 0) > 0.2
+
+
+def test_relaxations_can_be_told_apart():
+    names = ["auto", "ropf1", "ropf2", "ropf2-split", "ropf3", "chordal", "adaptive", "dual"]
+    colours = [RED, *(style_of(name)["color"] for name in names)]
+    # Okabe and Ito's orange and vermilion, which readers confused, are 0.26 apart.
+    for first, second in itertools.combinations(map(to_rgb, colours), 2):
+        assert np.linalg.norm(np.subtract(first, second)) > 0.28
+    plain, with_cuts = style_of("chordal"), style_of("chordal+cuts")
+    assert plain["color"] == with_cuts["color"] and with_cuts["markerfacecolor"] == "white"
+
+
+def test_the_bounds_are_drawn_from_when_there_were_both():
+    states = [(1, 100, None), (2, 100, 90), (3, 100, 95), (4, 98, 95)]
+    history = [dict(zip(("seconds", "upper_bound", "lower_bound"), state)) for state in states]
+    result = dataclasses.replace(opf.certify(RING), history=history, seconds=9)
+    bounds, gap = opf.figures(result)["bounds_over_time"].axes
+    lower = line_named(bounds, "lower bound").get_xydata()
+    assert lower.tolist() == [[2, 90], [3, 95], [4, 95], [9, 95]]
+    np.testing.assert_allclose(gap.lines[0].get_ydata(), [10, 5, 300 / 98, 300 / 98])
+    assert "bounds_over_time" not in opf.figures(dataclasses.replace(result, history=history[:2]))
+
+    frame = made_up_study({"_a": 5, "b": 5}, ["auto"], [1]).assign(history=[history, None])
+    frame.attrs["settings"] = {"close_gap": True}
+    (legend,) = opf.figures(frame)["gap_over_time"].legends
+    assert [text.get_text().strip() for text in legend.get_texts()] == ["_a"]
 
 
 def test_many_cases_become_a_distribution(unbroken):
     many = pd.concat(unbroken[0].assign(case=f"case {k}") for k in range(40))
     drawn = opf.figures(many)
     assert line_named(drawn["gap_by_relaxation"].axes[0], "ropf3").get_ydata()[-1] == 100
-    assert "9 of 40 cases" in drawn["gap_by_load"].get_suptitle()
+    assert "9 loosest cases of 40" in drawn["gap_by_load"].get_suptitle()
 
 
 def test_a_certificate_shows_its_loose_cycle_and_its_optima():
