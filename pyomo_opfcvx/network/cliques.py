@@ -25,11 +25,12 @@ def total_work(blocks: Iterable[Sequence[int] | Clique]) -> int:
     return sum(block_work(len(block)) for block in blocks)
 
 
-def chordal_cliques(graph: nx.Graph) -> list[tuple[int, ...]]:
+def chordal_cliques(graph: nx.Graph, largest: int | None = None) -> list[tuple[int, ...]]:
     """The maximal cliques, of two buses or more, of a chordal graph that contains this one.
 
     A minimum-fill ordering comes first. The largest cliques set the cost, so patches of the clique
     tree around them are then ordered afresh, at random, and kept when they come out cheaper.
+    Cliques of more than `largest` buses are replaced by smaller ones that cover their edges.
     """
     adjacency = {bus: set(graph.adj[bus]) for bus in graph}
     tree = _clique_tree({bus: set(around) for bus, around in adjacency.items()}, lambda bus: 1.0)
@@ -41,7 +42,45 @@ def chordal_cliques(graph: nx.Graph) -> list[tuple[int, ...]]:
             if seed in tree:
                 work -= _reorder_patch(tree, adjacency, seed, chance)
         tries += 10
-    return [tuple(sorted(clique)) for clique in tree if len(clique) > 1]
+    cliques = tree if largest is None else _split(tree, adjacency, max(largest, 2))
+    return [tuple(sorted(clique)) for clique in cliques if len(clique) > 1]
+
+
+def _split(tree: nx.Graph, adjacency: Adjacency, largest: int) -> list[Clique]:
+    """Eliminate each huge clique's own buses again, from the leaves in, by mini-buckets: the
+    edges and separators that hold a bus are joined into several cliques instead of one."""
+    kept = [clique for clique in tree if len(clique) <= largest]
+    huge = tree.subgraph([clique for clique in tree if len(clique) > largest])
+    parts: list[Clique] = []
+    for region in nx.connected_components(huge):
+        root = max(region, key=lambda clique: (len(clique), sorted(clique)))
+        buses, parent = frozenset().union(*region), nx.dfs_predecessors(huge, root)
+        pending = {frozenset((a, b)) for a in buses for b in adjacency[a] & buses}
+        pending |= {small & buses for big in region for small in tree[big] if small not in region}
+        for clique in nx.dfs_postorder_nodes(huge, root):
+            for bus in sorted(clique - parent.get(clique, frozenset())):
+                bucket = {piece for piece in pending if bus in piece}
+                groups = _grouped(bucket, largest)
+                parts += groups
+                pending = (pending - bucket) | {g - {bus} for g in groups if len(g) > 2}
+    holding: dict[int, list[Clique]] = {}
+    for clique in sorted([*kept, *parts], key=len, reverse=True):
+        if not any(clique <= other for other in holding.get(min(clique), ())):
+            for bus in clique:
+                holding.setdefault(bus, []).append(clique)
+    return [clique for bus, cliques in holding.items() for clique in cliques if bus == min(clique)]
+
+
+def _grouped(pieces: Iterable[Clique], largest: int) -> list[Clique]:
+    """Put each piece, largest first, with the group that it adds least to."""
+    groups: list[Clique] = []
+    for piece in sorted(pieces, key=lambda piece: (-len(piece), sorted(piece))):
+        fitting = [k for k, group in enumerate(groups) if len(group | piece) <= largest]
+        if fitting:
+            groups[min(fitting, key=lambda k: len(piece - groups[k]))] |= piece
+        else:
+            groups.append(piece)
+    return groups
 
 
 def _reorder_patch(

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from pyomo_opfcvx.arrays import Array, Sparse
 from pyomo_opfcvx.errors import OptionError
+from pyomo_opfcvx.solvers.conic.hermitian import with_real_cones
 from pyomo_opfcvx.solvers.conic.problem import (
     Cone,
     ConicProblem,
@@ -19,7 +20,8 @@ from pyomo_opfcvx.solvers.conic.problem import (
     ConicSolution,
     Segment,
 )
-from pyomo_opfcvx.solvers.control import Stop, one_blas_thread
+from pyomo_opfcvx.solvers.control import Stop
+from pyomo_opfcvx.solvers.interior.threads import without_blas_threads
 
 _STOPS = {
     "Solved": Stop.CONVERGED,
@@ -46,8 +48,7 @@ def version() -> str:
 
 
 def solve(problem: ConicProblem, settings: ConicSettings) -> ConicSolution:
-    with one_blas_thread():
-        return Session(problem, settings).solve(problem.linear)
+    return Session(problem, settings).solve(problem.linear, settings.target)
 
 
 class Session:
@@ -61,6 +62,7 @@ class Session:
     def __init__(self, problem: ConicProblem, settings: ConicSettings) -> None:
         self._started = time.perf_counter()
         self._settings, self._constant = settings, problem.constant
+        problem, self._back = with_real_cones(problem)
         self._linear, (self._height, self._width) = problem.linear, problem.matrix.shape
         free = problem.with_bounds_as_rows()
         self._scales = scales = free.row_scales()
@@ -79,7 +81,11 @@ class Session:
                 raise
             raise OptionError(f"Clarabel refused its input: {error}") from None
 
-    def solve(self, linear: Array) -> ConicSolution:
+    def set_bounds(self, lower: Array, upper: Array) -> bool:
+        """New bounds need a new session, as Clarabel has scaled the problem by the old ones."""
+        return False
+
+    def solve(self, linear: Array, target: float) -> ConicSolution:
         dualized, stops = self._settings.dualize, []
         if linear is not self._linear:
             self._started, self._linear = time.perf_counter(), linear
@@ -89,7 +95,7 @@ class Session:
         def should_stop(info: Any) -> bool:
             value = self._constant + (-info.cost_primal if dualized else info.cost_dual)
             residual = info.res_primal if dualized else info.res_dual
-            if value > self._settings.target and residual < 1e-9:
+            if value > target and residual < 1e-9:
                 stops.append(Stop.TARGET_REACHED)
             elif stop := self._settings.budget.tick(info.iterations):
                 stops.append(stop)
@@ -97,12 +103,13 @@ class Session:
 
         self._solver.set_termination_callback(should_stop)
         try:
-            found = self._solver.solve()
+            with without_blas_threads():
+                found = self._solver.solve()
         except BaseException as error:
             # Clarabel panics when an eigenvalue routine meets numbers that have blown up.
             if type(error).__name__ != "PanicException":
                 raise
-            nowhere = np.full(self._width, np.nan), np.zeros(self._height)
+            nowhere = np.full(self._width, np.nan), np.zeros(self._back.shape[0])
             return ConicSolution(Stop.FAILED, *nowhere, 0, time.perf_counter() - self._started)
         finally:
             self._solver.unset_termination_callback()
@@ -117,9 +124,10 @@ class Session:
         return ConicSolution(
             stops[0] if stops else stop,
             np.array(x[: self._width]),
-            np.array(z[: self._height]) * self._scales[: self._height],
+            self._back @ (np.array(z[: self._height]) * self._scales[: self._height]),
             found.iterations,
             time.perf_counter() - self._started,
+            "clarabel",
         )
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any
@@ -19,6 +20,7 @@ class Cone(Enum):
     NONNEGATIVE = "nonnegative"
     SECOND_ORDER = "second order"  # first >= norm of the rest
     PSD = "psd"  # upper triangle by columns, off-diagonal entries times sqrt(2)
+    HERMITIAN = "hermitian"  # PSD: the diagonal, then real, then imaginary parts above it by rows
     EXPONENTIAL = "exponential"  # y exp(x / y) <= z
     POWER = "power"  # x^exponent y^(1 - exponent) >= |z|
 
@@ -31,10 +33,19 @@ class Segment:
     size: int
     count: int = 1
     exponent: float = 0.0
+    # For each Hermitian block M an invertible T, such that T M T* is well scaled.
+    scaling: Array | None = field(default=None, compare=False, repr=False)
 
     @property
     def side(self) -> int:
-        return int(np.sqrt(2 * self.size))
+        return math.isqrt(self.size if self.cone is Cone.HERMITIAN else 2 * self.size)
+
+    @property
+    def bases(self) -> Array:
+        """Each block's T."""
+        if self.scaling is not None:
+            return self.scaling
+        return np.tile(np.eye(self.side, dtype=complex), (self.count, 1, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,13 +122,14 @@ class ConicProblem:
 
 @dataclass(frozen=True, eq=False)
 class ConicSolution:
-    """A solver's last iterate. After INFEASIBLE, z is its candidate for a dual ray."""
+    """A solver's last or best iterate. After INFEASIBLE, z is its candidate for a dual ray."""
 
     stop: Stop
     x: Array
     z: Array
     iterations: int
     seconds: float
+    solver: str = ""  # the one that found it
 
 
 @dataclass(frozen=True)
@@ -129,9 +141,6 @@ class ConicSettings:
     careful: bool = False  # slower linear algebra, for a second try
     dualize: bool = True  # hand over the conic dual, if the solver does better on it
     target: float = np.inf  # the solver may stop once its dual objective has passed this
-
-
-Backend = Callable[[ConicProblem, ConicSettings], ConicSolution]
 
 
 def triangle(side: int) -> tuple[Array, Array, Array]:

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from pyomo_opfcvx.arrays import Array, Sparse, box_minimum
 from pyomo_opfcvx.solvers.conic.exact_slopes import cancel_slopes
+from pyomo_opfcvx.solvers.conic.hermitian import block_matrices, multiplier_factors, multiplier_rows
 from pyomo_opfcvx.solvers.conic.problem import Cone, ConicProblem, Segment, triangle
 
 _EPSILON = float(np.finfo(float).eps)
@@ -30,12 +31,12 @@ def valid_bound(
     """A bound on the optimum, or -inf. Only points that cost less than `cutoff` can lower it,
     which is what bounds epigraph variables from above."""
     box = implied_box(problem, implied, cutoff)
-    return min(_lagrangian_minimum(problem, z, *box), cutoff)
+    return min(lagrangian_minimum(problem, z, *box)[0], cutoff)
 
 
 def proves_infeasible(problem: ConicProblem, ray: Array, implied: tuple[Sparse, Array]) -> bool:
     box = implied_box(problem, implied, math.inf)
-    return _lagrangian_minimum(problem.scaled(0.0), ray, *box) > 0
+    return lagrangian_minimum(problem.scaled(0.0), ray, *box)[0] > 0
 
 
 @np.errstate(all="ignore")
@@ -50,7 +51,7 @@ def primal_violation(problem: ConicProblem, x: Array) -> float:
         linear = segment.cone in (Cone.ZERO, Cone.NONNEGATIVE)
         shape = (-1, 1) if linear else (segment.count, segment.size)
         outside = _outside(segment, slack[span].reshape(shape))
-        worst = np.max(outside / size[span].reshape(shape).max(axis=1), initial=worst)
+        worst = np.max(outside / _largest_term(segment, size[span].reshape(shape)), initial=worst)
     return math.inf if np.isnan(worst) else float(worst)
 
 
@@ -74,6 +75,8 @@ def into_dual_cones(problem: ConicProblem, z: Array) -> Array:
                 floor = margin * np.abs(eigenvalues).max(axis=1, keepdims=True)
                 clipped = vectors * np.maximum(eigenvalues, floor)[:, None] @ vectors.swapaxes(1, 2)
                 part[:] = clipped[:, row, column] * scale
+            case Cone.HERMITIAN:
+                part[:] = multiplier_rows(multiplier_factors(part, segment.bases))
             case Cone.EXPONENTIAL:
                 u, v, w = part.T
                 inside = (u < 0) & (w > 0)
@@ -131,19 +134,25 @@ def implied_box(
     return lower, upper
 
 
-def _lagrangian_minimum(problem: ConicProblem, z: Array, lower: Array, upper: Array) -> float:
+def lagrangian_minimum(
+    problem: ConicProblem, z: Array, lower: Array, upper: Array
+) -> tuple[float, Array]:
+    """A bound on the objective at feasible points in a box, and the multipliers that give it."""
     z = into_dual_cones(problem, z)
-    bound = _minimum_over_box(problem, z, lower, upper)
+    found = _minimum_over_box(problem, z, lower, upper)
     # A huge bound magnifies its slope's rounding error. Without it, the slope is cancelled.
     wider = np.where(lower > -_HUGE, lower, -np.inf), np.where(upper < _HUGE, upper, np.inf)
     if np.array_equal(wider, (lower, upper)):
-        return bound
-    return max(bound, _minimum_over_box(problem, z, *wider))
+        return found
+    return max(found, _minimum_over_box(problem, z, *wider), key=lambda pair: pair[0])
 
 
 @np.errstate(all="ignore")
-def _minimum_over_box(problem: ConicProblem, z: Array, lower: Array, upper: Array) -> float:
-    moved, cancelled = z, np.zeros(len(lower), dtype=bool)
+def _minimum_over_box(
+    problem: ConicProblem, z: Array, lower: Array, upper: Array
+) -> tuple[float, Array]:
+    z = moved = np.where(_idle_rows(problem, lower, upper), 0.0, z)
+    cancelled = np.zeros(len(lower), dtype=bool)
     for remaining in reversed(range(_MOST_CANCELLATIONS + 1)):
         least = np.where(cancelled, 0.0, _least_terms(problem, moved, lower, upper))
         if not remaining or np.isfinite(least).all():
@@ -151,11 +160,30 @@ def _minimum_over_box(problem: ConicProblem, z: Array, lower: Array, upper: Arra
         # Cancelling some slopes tilts others, so the set may have to grow.
         cancelled |= ~np.isfinite(least)
         if (exact := cancel_slopes(problem, z, np.flatnonzero(cancelled))) is None:
-            return -math.inf
+            return -math.inf, z
         moved = exact
     parts = np.concatenate([[problem.constant], -problem.offset * moved, least])
     size = float(np.abs(parts).sum())
-    return math.fsum(parts) - 4 * _EPSILON * size if math.isfinite(size) else -math.inf
+    return math.fsum(parts) - 4 * _EPSILON * size if math.isfinite(size) else -math.inf, moved
+
+
+def _idle_rows(problem: ConicProblem, lower: Array, upper: Array) -> Array:
+    """The inequalities that a variable with no cost can loosen without limit, while it tightens
+    nothing. Any multiplier on them takes the Lagrangian to minus infinity."""
+    idle = np.zeros(len(problem.offset), dtype=bool)
+    is_costless = (problem.linear == 0) & (problem.squares == 0)
+    columns = np.flatnonzero(is_costless & (np.isinf(lower) | np.isinf(upper)))
+    if not len(columns):
+        return idle
+    is_inequality = idle.copy()
+    for segment, span in problem.spans():
+        is_inequality[span] = segment.cone is Cone.NONNEGATIVE
+    entries = problem.matrix[:, columns].tocoo()
+    for sign, end in ((1, upper), (-1, lower)):
+        resists = (entries.data != 0) & ~(is_inequality[entries.row] & (sign * entries.data > 0))
+        is_free = np.isinf(end[columns]) & (np.bincount(entries.col, resists, len(columns)) == 0)
+        idle[entries.row[is_free[entries.col] & (entries.data != 0)]] = True
+    return idle
 
 
 def _least_terms(problem: ConicProblem, z: Array, lower: Array, upper: Array) -> Array:
@@ -187,7 +215,7 @@ def _linear_consequences(
         case Cone.SECOND_ORDER:
             first = identity[[0] * segment.size]
             one = sp.vstack([first + identity, (first - identity)[1:]])
-        case Cone.PSD:
+        case Cone.PSD | Cone.HERMITIAN:
             one = identity[:0]
         case Cone.EXPONENTIAL:
             one = sp.csr_array([[0, 1, 0], [0, 0, 1], [-1, -1, 1]])
@@ -209,6 +237,10 @@ def _outside(segment: Segment, part: Array) -> Array:
             return np.linalg.norm(part[:, 1:], axis=1) - part[:, 0]
         case Cone.PSD:
             return -np.linalg.eigvalsh(_matrices(segment, part))[:, 0]
+        case Cone.HERMITIAN:
+            bases = segment.bases
+            scaled = bases @ block_matrices(part) @ bases.conj().swapaxes(1, 2)
+            return -np.linalg.eigvalsh(scaled)[:, 0]
         case Cone.EXPONENTIAL:
             x, (y, z) = part[:, 0], np.maximum(part[:, 1:].T, 1e-150)
             beyond = np.minimum(y * np.exp(np.minimum(x / y, 300)) - z, x - y * np.log(z / y))
@@ -218,6 +250,13 @@ def _outside(segment: Segment, part: Array) -> Array:
                 axis=1
             )
             return np.maximum(np.abs(part[:, 2]) - mean, -part[:, :2].min(axis=1))
+
+
+def _largest_term(segment: Segment, sizes: Array) -> Array:
+    if segment.cone is not Cone.HERMITIAN:
+        return sizes.max(axis=1)
+    bases = np.abs(segment.bases)
+    return 1 + (bases @ np.abs(block_matrices(sizes - 1)) @ bases.swapaxes(1, 2)).max(axis=(1, 2))
 
 
 def _matrices(segment: Segment, part: Array) -> Array:

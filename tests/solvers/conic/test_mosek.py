@@ -11,6 +11,7 @@ import pyomo_opfcvx as opf
 from pyomo_opfcvx.solvers.conic import clarabel
 from pyomo_opfcvx.solvers.conic import mosek as ours
 from pyomo_opfcvx.solvers.conic.conic_model import ConicModel
+from pyomo_opfcvx.solvers.conic.hermitian import with_real_cones
 from pyomo_opfcvx.solvers.conic.problem import Cone, ConicSettings
 from pyomo_opfcvx.solvers.control import Budget, Stop
 from tests.solvers.support import Condition, new_model, planted_model, solve_optimally
@@ -75,13 +76,14 @@ def assert_measured_optimal(problem, optimum):
 def test_mosek_finds_clarabels_solution_optimal_on_every_cone(box):
     model, optimum = planted_model(1, box)
     problem = ConicModel(model).problem
-    assert {segment.cone for segment, _ in problem.spans()} == set(Cone) and problem.squares.any()
+    assert {segment.cone for segment, _ in problem.spans()} == set(Cone) - {Cone.HERMITIAN}
+    assert problem.squares.any()
     assert_measured_optimal(problem, optimum)
 
 
 @pytest.mark.parametrize(("case", "formulation", "optimum"), RELAXATIONS)
 def test_mosek_finds_clarabels_solution_optimal_on_relaxations(case, formulation, optimum):
-    problem = ConicModel(relaxation(case, formulation)).problem
+    problem, _ = with_real_cones(ConicModel(relaxation(case, formulation)).problem)
     assert_measured_optimal(problem.scaled(1e-3), optimum * 1e-3)
 
 

@@ -1,0 +1,81 @@
+"""Choose between our interior-point method and Clarabel, and try Clarabel if ours fails."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.solvers.conic import clarabel, effort, interior
+from pyomo_opfcvx.solvers.conic.problem import ConicProblem, ConicSettings, ConicSolution
+from pyomo_opfcvx.solvers.control import Stop
+from pyomo_opfcvx.solvers.interior import compiling
+
+# Clarabel's expected seconds, below which ours is not worth setting up, loading or compiling.
+_TO_SET_UP, _TO_LOAD, _TO_COMPILE = 0.04, 0.7, 2.0
+_USUAL_REPEATS = 100
+_SECOND_OPINION = 1.0  # seconds that a careful solve may spend on Clarabel, for its other errors
+_LAST_RESORT = 120.0  # and a solve that ours has failed on
+
+require, version = interior.require, interior.version
+
+
+def choose(clarabel_seconds: float, repeats: int = 1) -> str:
+    """The solver for a problem that both can solve."""
+    if compiling.is_loaded():
+        least = _TO_SET_UP
+    else:
+        least = _TO_LOAD if compiling.is_compiled() else _TO_COMPILE
+    return "interior" if clarabel_seconds * repeats > least else "clarabel"
+
+
+def solve(problem: ConicProblem, settings: ConicSettings) -> ConicSolution:
+    return Session(problem, settings, repeats=1).solve(problem.linear, settings.target)
+
+
+class Session:
+    def __init__(
+        self, problem: ConicProblem, settings: ConicSettings, repeats: int = _USUAL_REPEATS
+    ) -> None:
+        self._problem, self._settings = problem, settings
+        self._effort = effort.of_clarabel(effort.equivalent_sides(problem))
+        self._is_ours = (
+            interior.accepts(problem)
+            and settings.options.keys() <= interior.OPTIONS.keys()
+            and not (settings.careful and self._effort.seconds < _SECOND_OPINION)
+            and choose(self._effort.seconds, repeats) == "interior"
+        )
+        self._first = (
+            interior.Session(problem, settings)
+            if self._is_ours
+            else clarabel.Session(problem, self._for_clarabel())
+        )
+
+    def set_bounds(self, lower: Array, upper: Array) -> bool:
+        self._problem = replace(self._problem, lower=lower, upper=upper)
+        return self._first.set_bounds(lower, upper)
+
+    def solve(self, linear: Array, target: float) -> ConicSolution:
+        first = self._first.solve(linear, target)
+        if not (self._is_ours and first.stop is Stop.FAILED and self._clarabel_is_affordable()):
+            return first
+        settings = replace(self._for_clarabel(), target=target)
+        second = clarabel.solve(replace(self._problem, linear=linear), settings)
+        is_better = second.stop.converged or second.stop in _CONCLUSIVE
+        return replace(
+            second if is_better else first,
+            iterations=first.iterations + second.iterations,
+            seconds=first.seconds + second.seconds,
+        )
+
+    def _clarabel_is_affordable(self) -> bool:
+        seconds = min(_LAST_RESORT, self._settings.budget.remaining)
+        return self._effort.seconds < seconds and self._effort.memory < effort.free_memory()
+
+    def _for_clarabel(self) -> ConicSettings:
+        options = dict(self._settings.options)
+        options.pop("threads", None)
+        tolerance = options.pop("tol", self._settings.tolerance)
+        return replace(self._settings, options=options, tolerance=tolerance)
+
+
+_CONCLUSIVE = Stop.INFEASIBLE, Stop.UNBOUNDED, Stop.TARGET_REACHED

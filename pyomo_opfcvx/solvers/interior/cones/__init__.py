@@ -1,0 +1,1 @@
+"""The cones, each behind the interface in `interface`."""

@@ -1,0 +1,146 @@
+"""Newton's equations, reduced to the variables and the equations' multipliers.
+
+A direction solves
+
+    P dx - A' dz = -dual,    A dx - ds = -primal,    W ds + inverse(W') dz = aim,
+
+where ds is zero in the equations' rows E. Eliminating the cones' ds and dz leaves the
+quasi-definite matrix [P + A' W' W A, E'; E, 0].
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.solvers.interior.cones.product import ProductCone
+from pyomo_opfcvx.solvers.interior.linear.factorisation import Factorisation
+from pyomo_opfcvx.solvers.interior.linear.rows import Rows
+from pyomo_opfcvx.solvers.interior.linear.tree import Analysis
+from pyomo_opfcvx.solvers.interior.standard_form import StandardForm
+from pyomo_opfcvx.solvers.interior.threads import Team
+
+
+class Residuals(NamedTuple):
+    dual: Array
+    primal: Array
+    scaled: Array  # W primal
+
+
+class Direction:
+    """Its parts share one array, so that directions are quick to combine."""
+
+    def __init__(self, width: int, height: int) -> None:
+        self.all = np.zeros(width + 4 * height)
+        self.x = self.all[:width]
+        self.z, self.s, self.scaled_z, self.scaled_s = self.all[width:].reshape(4, height)
+        self.tau = self.kappa = 0.0
+
+
+class NewtonSystem:
+    def __init__(
+        self, form: StandardForm, cones: ProductCone, analysis: Analysis, team: Team
+    ) -> None:
+        self.form, self.cones, self._equations = form, cones, form.equations
+        self._height, self._width = height, width = form.matrix.shape
+        self.rows, self.columns = Rows(form.matrix), Rows(form.matrix.T)
+        sizes = abs(form.matrix)
+        self.sizes, self.row_sizes = Rows(sizes), sizes @ np.ones(width)
+        cones.place(analysis)
+        signs = np.repeat([1.0, -1.0], [width, form.equations])
+        if (blocks := cones.blocks) is None:
+            held = sp.csr_array((0, width)), np.zeros(0, dtype=np.int64), np.zeros(0)
+        else:
+            held = blocks.rows, blocks.sides, blocks.metrics
+        self._factors = Factorisation(analysis, *held, signs, team)
+        entries = form.matrix[: form.equations].tocoo()
+        self._coefficients = entries.data
+        self._coefficient_targets = analysis.targets(width + entries.row, entries.col)
+        self._diagonal_targets = analysis.targets(np.arange(width), np.arange(width))
+        self._hessian, self._vector = np.zeros(width), np.empty(len(signs))
+        self.solves = 0
+
+    def factorise(self, hessian: Array, damping: Array) -> int:
+        """`damping` is added to P in the factors alone, so that every variable has a pivot."""
+        self._hessian, panels = hessian, self._factors.panels
+        panels.fill(0.0)
+        panels[self._coefficient_targets] = self._coefficients
+        panels[self._diagonal_targets] = hessian + damping
+        self.cones.add_hessian(panels)
+        return self._factors.factorise()
+
+    def residuals(self, dual: Array, primal: Array) -> Residuals:
+        return Residuals(dual, primal, self.cones.scale(primal, np.zeros(self._height)))
+
+    def direction(
+        self, residuals: Residuals, share: float, aim: Array, whole: bool = True
+    ) -> Direction:
+        """One that removes a share of the residuals. Unless `whole`, it lacks the cones' dz."""
+        d, cones, count = Direction(self._width, self._height), self.cones, self._equations
+        cones.unscale(aim - share * residuals.scaled, d.z)
+        self.columns.times(d.z, residuals.dual, -share, self._vector)
+        np.multiply(residuals.primal[:count], -share, out=self._vector[self._width :])
+        self._solve(d)
+        self.rows.times(d.x, residuals.primal, share, d.s)
+        np.subtract(aim, cones.scale(d.s, d.scaled_s), out=d.scaled_z)
+        if whole:
+            cones.unscale(d.scaled_z, d.z)
+        return d
+
+    def refine(
+        self,
+        d: Direction,
+        residuals: Residuals,
+        share: float,
+        weights: Array,
+        allowed: float,
+        most: int,
+    ) -> float:
+        """Correct a direction until the weighted sum of its errors is allowed, and return that sum.
+
+        This is the method of conjugate residuals, with the factors as its preconditioner.
+        """
+        error = self._errors(d, share * residuals.dual) * weights
+        earlier: list[tuple[Array, Array]] = []
+        size = float(np.abs(error).sum())
+        while size > allowed and len(earlier) < most:
+            correction = self._correction(error / weights)
+            step, effect = correction.all, self._errors(correction, np.zeros(self._width)) * weights
+            for other_step, other_effect in earlier:
+                overlap = effect @ other_effect
+                step, effect = step - overlap * other_step, effect - overlap * other_effect
+            if not 0 < (norm := np.linalg.norm(effect)) < np.inf:
+                break
+            earlier.append((step / norm, effect := effect / norm))
+            length, before = -(error @ effect), np.linalg.norm(error)
+            d.all += length / norm * step
+            error += length * effect
+            size = float(np.abs(error).sum())
+            if np.linalg.norm(error) > 0.9 * before:
+                break
+        return size
+
+    def _errors(self, d: Direction, dual: Array) -> Array:
+        """In the dual equations, then in the primal ones. The rest hold by construction."""
+        errors = np.empty(len(self._vector))
+        self.columns.times(d.z, self._hessian * d.x + dual, -1.0, errors)
+        np.negative(d.s[: self._equations], out=errors[self._width :])
+        return errors
+
+    def _correction(self, errors: Array) -> Direction:
+        d = Direction(self._width, self._height)
+        self._vector[:] = errors
+        self._solve(d)
+        self.rows.times(d.x, d.s, 0.0, d.s)
+        np.negative(self.cones.scale(d.s, d.scaled_s), out=d.scaled_z)
+        self.cones.unscale(d.scaled_z, d.z)
+        return d
+
+    def _solve(self, d: Direction) -> None:
+        self.solves += 1
+        self._factors.solve(self._vector)
+        d.x[:] = self._vector[: self._width]
+        np.negative(self._vector[self._width :], out=d.z[: self._equations])

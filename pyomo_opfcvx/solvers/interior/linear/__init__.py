@@ -1,0 +1,1 @@
+"""A multifrontal L D L' factorisation of quasi-definite matrices, without pivoting."""

@@ -1,0 +1,175 @@
+"""Steps along the central path: Mehrotra's predictor and corrector, with Nesterov-Todd scaling."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.solvers.interior.cones.interface import Move
+from pyomo_opfcvx.solvers.interior.iterate import Iterate, Objective
+from pyomo_opfcvx.solvers.interior.kkt import Direction, NewtonSystem, Residuals
+
+# Every variable is damped as if by bounds a hundred times its own size away.
+_DAMPING = 1e-4
+_ALLOWED_ERROR = 0.03  # a direction's, as a share of the complementarity
+_FURTHEST = 1.12  # beyond this, the step is a whole one anyway
+
+
+class Step(NamedTuple):
+    direction: Direction
+    primal: float
+    dual: float
+
+
+class InfeasiblePath:
+    """Follows the problem's own path from outside, with separate primal and dual steps.
+
+    This takes a third fewer iterations than the homogeneous embedding, and each is cheaper. On a
+    problem with no solution, it usually runs off along a ray.
+    """
+
+    def __init__(
+        self, system: NewtonSystem, objective: Objective, point: Iterate, careful: bool
+    ) -> None:
+        self.point, self.last = point, (0.0, 0.0)
+        self._system, self._cones, self._objective = system, system.cones, objective
+        self._degree, self._careful = system.cones.degree, careful
+        self.residuals = self._residuals()
+
+    def advance(self) -> bool:
+        """Take one step. False if rounding has left no room for another."""
+        gap = self._gap()
+        mu = gap / max(self._degree, 1)
+        self._factorise(mu, gap)
+        predictor = self._longest(self._predict(), 1.0)
+        centring = self._centring(predictor, gap)
+        corrector = self._longest(self._correct(predictor.direction, centring, mu), _FURTHEST)
+        return self._take(self._shortened(corrector))
+
+    def _residuals(self) -> Residuals:
+        point, objective, system = self.point, self._objective, self._system
+        slope = objective.hessian * point.x + point.tau * objective.linear
+        dual = -system.columns.times(point.z, slope, -1.0, slope)
+        primal = system.rows.times(point.x, system.form.offset, point.tau, np.empty(len(point.s)))
+        primal -= point.s
+        return system.residuals(dual, primal)
+
+    def _gap(self) -> float:
+        return float(self._cones.point @ self._cones.point) + self.point.tau * self.point.kappa
+
+    def _factorise(self, mu: float, gap: float) -> None:
+        point, system = self.point, self._system
+        # An error in an equation matters in proportion to the variable that it multiplies.
+        self._weights = point.tau + np.abs(
+            np.concatenate([point.x, point.z[: system.form.equations]])
+        )
+        self._allowed = _ALLOWED_ERROR * gap
+        damping = _DAMPING * (mu or _DAMPING) / self._weights[: len(point.x)] ** 2
+        system.factorise(self._objective.hessian, damping)
+
+    def _refined(self, share: float, aim: Array) -> Direction:
+        direction = self._system.direction(self.residuals, share, aim)
+        most = 12 if self._careful else 6
+        self._system.refine(direction, self.residuals, share, self._weights, self._allowed, most)
+        return direction
+
+    def _predict(self) -> Direction:
+        return self._system.direction(self.residuals, 1.0, -self._cones.point, whole=False)
+
+    def _correct(self, guess: Direction, centring: float, mu: float) -> Direction:
+        return self._refined(1.0, self._cones.aim(guess.scaled_s, guess.scaled_z, centring * mu))
+
+    def _longest(self, direction: Direction, limit: float) -> Step:
+        primal = self._cones.longest_step(direction.scaled_s, limit)
+        return Step(direction, primal, self._cones.longest_step(direction.scaled_z, limit))
+
+    def _centring(self, predictor: Step, gap: float) -> float:
+        """Small if the predictor would close most of the gap, and would go far to do so."""
+        (d, primal, dual), point, here = predictor, self.point, self._cones.point
+        left = float((here + primal * d.scaled_s) @ (here + dual * d.scaled_z))
+        left += (point.tau + primal * d.tau) * (point.kappa + dual * d.kappa)
+        share = min(max(left / gap, 0.0), 1.0) if gap else 0.0
+        return max(share ** max(1, 3 * min(primal, dual) ** 2), 0.1 if self._careful else 0.0)
+
+    def _shortened(self, step: Step) -> Step:
+        """Stay further from the boundary after a short step, which shows a poorly centred point."""
+        fraction = 0.9 + 0.09 * min(1.0, step.primal, step.dual)
+        return Step(
+            step.direction, min(1.0, fraction * step.primal), min(1.0, fraction * step.dual)
+        )
+
+    def _take(self, step: Step) -> bool:
+        (d, primal, dual), point = step, self.point
+        d.s[: self._system.form.equations] = 0.0
+        point.x += primal * d.x
+        point.s += primal * d.s
+        point.z += dual * d.z
+        point.tau += primal * d.tau
+        point.kappa += dual * d.kappa
+        self.last = primal, dual
+        is_inside = self._cones.rescale(
+            point.s, point.z, Move(d.scaled_s, d.scaled_z, primal, dual)
+        )
+        self.residuals = self._residuals()
+        return is_inside
+
+
+class HomogeneousPath(InfeasiblePath):
+    """Follows the path of the homogeneous embedding, which always ends at a solution or a ray.
+
+    The offsets and the linear costs are multiplied by τ, and κ + q x + h z + x P x / τ = 0.
+    """
+
+    def __init__(
+        self, system: NewtonSystem, objective: Objective, point: Iterate, careful: bool
+    ) -> None:
+        super().__init__(system, objective, point, careful)
+        point.kappa = 1.0
+        self._degree += 1
+
+    def _factorise(self, mu: float, gap: float) -> None:
+        """Also find how the rest moves with τ. Solving for its difference from the point itself
+        keeps the right-hand side small."""
+        super()._factorise(mu, gap)
+        point, objective, here = self.point, self._objective, self._cones.point
+        self._with_tau = d = self._refined(1.0, -2 * here)
+        curvature = objective.hessian @ d.x**2
+        d.x += point.x
+        d.s += point.s
+        d.z += point.z
+        d.scaled_s += here
+        d.scaled_z += here
+        self._pivot = (d.scaled_s @ d.scaled_s + curvature + point.kappa * point.tau) / point.tau**2
+        d.all /= point.tau
+        bend = objective.hessian * point.x / point.tau
+        self._slope = objective.linear + 2 * bend
+        self._excess = point.kappa + (objective.linear + bend) @ point.x
+        self._excess += self._system.form.offset @ point.z
+
+    def _predict(self) -> Direction:
+        direction = self._system.direction(self.residuals, 1.0, -self._cones.point)
+        return self._completed(direction, 1.0, 0.0)
+
+    def _correct(self, guess: Direction, centring: float, mu: float) -> Direction:
+        aim = self._cones.aim(guess.scaled_s, guess.scaled_z, centring * mu)
+        product = centring * mu - guess.tau * guess.kappa
+        return self._completed(self._refined(1 - centring, aim), 1 - centring, product)
+
+    def _completed(self, d: Direction, share: float, product: float) -> Direction:
+        """Add the moves of τ and κ that remove a share of their residual, and aim at a product."""
+        point = self.point
+        pull = product / point.tau - point.kappa
+        change = self._slope @ d.x + self._system.form.offset @ d.z
+        d.tau = float((share * self._excess + pull + change) / self._pivot)
+        d.kappa = pull - point.kappa / point.tau * d.tau
+        d.all += d.tau * self._with_tau.all
+        return d
+
+    def _longest(self, direction: Direction, limit: float) -> Step:
+        for value, change in ((self.point.tau, direction.tau), (self.point.kappa, direction.kappa)):
+            limit = min(limit, -value / change) if change < 0 else limit
+        for scaled in (direction.scaled_s, direction.scaled_z):
+            limit = self._cones.longest_step(scaled, limit)
+        return Step(direction, limit, limit)
