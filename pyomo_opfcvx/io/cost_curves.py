@@ -1,6 +1,7 @@
 """Checks that a cost curve is well formed and convex."""
 
 import math
+from bisect import bisect_left, bisect_right
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -11,6 +12,8 @@ from pyomo_opfcvx.io.fields import Fault, as_finite, is_word, refuse_time_series
 # How far a point may lie above the convex hull of its curve, as a share of the curve's range of
 # costs. Points printed to four significant digits stay within it.
 ROUNDING_ALLOWANCE = 1e-3
+
+Points = list[tuple[float, float]]
 
 
 def check_cost_curve(curve: object, key: str, lower: float, upper: float) -> None:
@@ -23,7 +26,7 @@ def check_cost_curve(curve: object, key: str, lower: float, upper: float) -> Non
     if is_word(kind, "polynomial"):
         _check_polynomial(values, key, lower, upper)
     elif is_word(kind, "piecewise"):
-        _check_piecewise(values, key, is_fixed=lower == upper)
+        _check_piecewise(values, key, lower, upper)
     else:
         raise Fault(f"has a {key} of type {show(kind)}; use 'polynomial' or 'piecewise'")
 
@@ -81,7 +84,7 @@ def _is_convex(coefficients: np.ndarray, lower: float, upper: float) -> bool:
         return bool(np.all(np.polyval(curvature, points) + roundoff >= 0))
 
 
-def _check_piecewise(values: object, key: str, is_fixed: bool) -> None:
+def _check_piecewise(values: object, key: str, lower: float, upper: float) -> None:
     if not isinstance(values, (list, tuple)) or not all(
         isinstance(point, (list, tuple)) and len(point) == 2 for point in values
     ):
@@ -90,25 +93,39 @@ def _check_piecewise(values: object, key: str, is_fixed: bool) -> None:
     points = [(as_finite(power, label), as_finite(cost, label)) for power, cost in values]
     # Unit-commitment data repeats points, and gives a unit of fixed output only one.
     points = [point for point, _ in groupby(points)]
-    if len(points) < (1 if is_fixed else 2):
+    if len(points) < (1 if lower == upper else 2):
         raise Fault(f"has a piecewise {key} with fewer than two points")
     for (before, _), (after, _) in pairwise(points):
         if after <= before:
             raise Fault(
                 f"has a piecewise {key} whose powers do not increase: {before:g}, then {after:g}"
             )
+    if (dent := _dent(points_in_use(points, lower, upper))) is not None:
+        raise Fault(
+            f"has a piecewise {key} that is concave at {dent:g}, and only convex costs are modelled"
+        )
+
+
+def points_in_use(points: Points, lower: float, upper: float) -> Points:
+    """The whole curve if it is convex, and otherwise only the segments within the limits."""
+    if _dent(points) is None:
+        return points
+    powers = [power for power, _ in points]
+    first = min(max(bisect_right(powers, lower) - 1, 0), len(points) - 2)
+    return points[first : max(bisect_left(powers, upper), first + 1) + 1]
+
+
+def _dent(points: Points) -> float | None:
+    """The power at which a curve is furthest above its hull, if that is more than rounding."""
     powers, costs = np.array(points).T
     with np.errstate(all="ignore"):
         excess = costs - np.interp(powers, *np.array(lower_hull(points)).T)
-        if not excess.max() <= ROUNDING_ALLOWANCE * np.ptp(costs):
-            raise Fault(
-                f"has a piecewise {key} that is concave at {powers[excess.argmax()]:g}, "
-                "and only convex costs are modelled"
-            )
+        is_convex = excess.max() <= ROUNDING_ALLOWANCE * np.ptp(costs)
+    return None if is_convex else float(powers[excess.argmax()])
 
 
-def lower_hull(points: list[tuple[float, float]]) -> list[tuple[float, float]]:
-    hull: list[tuple[float, float]] = []
+def lower_hull(points: Points) -> Points:
+    hull: Points = []
     for x, y in points:
         while len(hull) > 1:
             (x0, y0), (x1, y1) = hull[-2:]

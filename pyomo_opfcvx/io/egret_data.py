@@ -7,17 +7,19 @@ from typing import Any
 from pyomo_opfcvx.errors import CaseError
 from pyomo_opfcvx.io import limits
 from pyomo_opfcvx.io.cost_curves import as_power
-from pyomo_opfcvx.io.fields import Fault, is_time_series, is_word, show
+from pyomo_opfcvx.io.fields import END_SHUNT_FIELDS, Fault, bus_type, is_time_series, is_word, show
 from pyomo_opfcvx.io.isolation import switch_off_isolated
 from pyomo_opfcvx.io.validation import Locator, check_case, check_layout
 
 _TOO_DEEP = f"the data is nested deeper than the limit of {limits.MAX_NESTING}"
 _CONTAINERS = (dict, list, tuple)
 _OPTIONAL_FIELDS = {
-    *("in_service", "q_load", "gs", "bs", "p_min", "p_max", "q_min", "q_max", "p_cost", "q_cost"),
+    *("in_service", "p_load", "q_load", "gs", "bs", "p_cost", "q_cost"),
+    *("p_min", "p_max", "q_min", "q_max"),
     *("charging_susceptance", "rating_long_term", "angle_diff_min", "angle_diff_max"),
     *("transformer_tap_ratio", "transformer_phase_shift", "loss_constant", "loss_factor"),
     *("qf_min", "qf_max", "qt_min", "qt_max", "matpower_bustype", "shunt_type"),
+    *END_SHUNT_FIELDS,
 }
 
 
@@ -62,6 +64,9 @@ def checked_copy(original: object, locator: Locator) -> dict[str, Any]:
         raise locator.error(str(fault)) from None
     _refuse_misspelled_fields(case["elements"], locator)
     _restore_bus_references(case)
+    for bus in case["elements"]["bus"].values():
+        if kind := bus_type(bus):
+            bus["matpower_bustype"] = kind
     switch_off_isolated(case["elements"])
     check_case(_first_period(case, locator) if series else case, locator)
     return case

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 from pyomo_opfcvx.io.cost_curves import check_cost_curve
 from pyomo_opfcvx.io.fields import (
+    END_SHUNT_FIELDS,
     Element,
     Fault,
+    bus_type,
     finite,
     flag,
     interval,
@@ -38,15 +40,16 @@ def check_bus(bus: Element, context: Context) -> None:
         raise Fault("has v_max = 0; give it voltage limits, or take it out of service")
     kind = bus.get("matpower_bustype")
     if kind is not None and not is_word(kind, "PQ", "PV", "ref"):
-        if is_word(kind, "isolated"):
+        if bus_type(bus) == "isolated":
             raise Fault("is isolated but in service; set in_service to False, or use read_case")
-        raise Fault(f"has matpower_bustype {show(kind)}; use 'PQ', 'PV', 'ref' or 'isolated'")
+        if bus_type(bus) is None:
+            raise Fault(f"has matpower_bustype {show(kind)}; use 'PQ', 'PV', 'ref' or 'isolated'")
     _check_start(bus, "vm", "va")
 
 
 def check_load(load: Element, context: Context) -> None:
     _check_terminal(load, "bus", "is at", context)
-    finite(load, "p_load")
+    finite(load, "p_load", 0.0 if "q_load" in load else None)
     finite(load, "q_load", 0.0)
     for key in ("p_price", "q_price"):
         if load.get(key) is not None:
@@ -64,7 +67,8 @@ def check_shunt(shunt: Element, context: Context) -> None:
 
 def check_generator(generator: Element, context: Context) -> None:
     _check_terminal(generator, "bus", "is at", context)
-    p_min, p_max = interval(generator, "p_min", "p_max")
+    limits = generator if generator.get("p_min") is not None else generator | {"p_min": 0.0}
+    p_min, p_max = interval(limits, "p_min", "p_max")
     q_min, q_max = interval(generator, "q_min", "q_max")
     has_power_factor = context.from_matpower and p_min < 0 == p_max and (q_min == 0) != (q_max == 0)
     if has_power_factor and math.isinf(p_min + q_min + q_max):
@@ -90,6 +94,9 @@ def check_branch(branch: Element, context: Context) -> None:
     if resistance * resistance + reactance * reactance == 0:
         raise Fault("has zero impedance; merge its two buses, or give it a small reactance")
     finite(branch, "charging_susceptance", 0.0)
+    for key in END_SHUNT_FIELDS:
+        if key in branch:
+            finite(branch, key)
     rating = limit(branch, "rating_long_term", math.inf)
     if rating <= 0:
         raise Fault(f"has rating_long_term {rating:g}; a rating is positive, or None for no limit")

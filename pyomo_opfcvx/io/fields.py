@@ -3,11 +3,19 @@
 import math
 import numbers
 import reprlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 Element = dict[str, Any]
+
+# What a branch has at each end of its Π model besides half its charging, in per unit.
+END_SHUNT_FIELDS = (
+    *("shunt_conductance_from", "shunt_susceptance_from"),
+    *("shunt_conductance_to", "shunt_susceptance_to"),
+)
+_BUS_TYPES = {kind.lower(): kind for kind in ("PQ", "PV", "ref", "isolated")}
 
 
 class Fault(Exception):
@@ -27,6 +35,17 @@ def is_time_series(value: object) -> bool:
 
 def is_word(value: object, *words: str) -> bool:
     return isinstance(value, str) and value in words
+
+
+def bus_type(bus: Mapping[str, Any]) -> str | None:
+    """Return `matpower_bustype` as Egret spells it, or None if it is missing or unknown."""
+    written = bus.get("matpower_bustype")
+    return _BUS_TYPES.get(written.strip().lower()) if isinstance(written, str) else None
+
+
+def end_shunt_fields(at_from: complex, at_to: complex) -> dict[str, float]:
+    parts = at_from.real, at_from.imag, at_to.real, at_to.imag
+    return {key: part for key, part in zip(END_SHUNT_FIELDS, parts) if part}
 
 
 def refuse_time_series(value: object, key: str) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pyomo_opfcvx.io.fields import Element, is_word
+from pyomo_opfcvx.io.fields import Element, bus_type
 
 _ATTACHED = ("load", "shunt", "generator", "branch", "dc_branch")
 _TERMINALS = ("bus", "from_bus", "to_bus")
@@ -12,7 +12,7 @@ def switch_off_isolated(elements: dict[str, Any]) -> None:
     isolated = {
         name
         for name, bus in elements["bus"].items()
-        if bus.get("in_service") is False or is_word(bus.get("matpower_bustype"), "isolated")
+        if bus.get("in_service") is False or bus_type(bus) == "isolated"
     }
     if not isolated:
         return

@@ -12,3 +12,5 @@ ENTRIES_PER_CHARACTER = 4
 # A variable or a field takes about as much memory as this many entries.
 ENTRIES_PER_FIELD = 50
 MAX_COST_DEGREE = 20
+# Calls of `loadcase` while one case is read.
+MAX_LOADED_CASES = 8

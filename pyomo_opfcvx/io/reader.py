@@ -12,7 +12,7 @@ from pyomo_opfcvx.io.catalog import case_path
 from pyomo_opfcvx.io.egret_data import checked_copy, parse_json
 from pyomo_opfcvx.io.files import decode, read_bytes
 from pyomo_opfcvx.io.matpower.convert import to_egret
-from pyomo_opfcvx.io.matpower.m_file import parse_m_file
+from pyomo_opfcvx.io.matpower.loadcase import CaseLoader
 from pyomo_opfcvx.io.matpower.mat_file import parse_mat_file
 from pyomo_opfcvx.io.matpower.struct import CaseStruct
 from pyomo_opfcvx.io.validation import Locator, locator_for
@@ -63,7 +63,7 @@ def _from_file(path: Path) -> dict[str, Any]:
         if suffix == ".json" or text[:200].lstrip().startswith("{"):
             case = _from_mapping(parse_json(text, path.name), path.name)
         else:
-            case = to_egret(parse_m_file(text, path.name))
+            case = to_egret(CaseLoader().parse(text, path))
     name = case["system"].get("model_name")
     if not (isinstance(name, str) and name):
         case["system"]["model_name"] = unpacked.stem

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.io.fields import END_SHUNT_FIELDS
 from pyomo_opfcvx.network.dispatch import HUGE
 from pyomo_opfcvx.network.elements import Element, Elements, column
 from pyomo_opfcvx.network.graph import Graph
@@ -21,7 +22,7 @@ class Branches:
     from_bus: Array
     to_bus: Array
     impedance: Array
-    charging: Array
+    shunts: Array  # [end, branch]: half the charging, and any conductance or iron losses
     ratio: Array
     rating: Array  # infinite where there is none
     angle_min: Array  # radians; infinite where there is none
@@ -37,8 +38,13 @@ class Branches:
     def admittances(self) -> tuple[Array, Array, Array, Array]:
         """y_ff, y_ft, y_tf, y_tt in I_from = y_ff V_from + y_ft V_to, and likewise for I_to."""
         series = 1 / self.impedance
-        own = series + 0.5j * self.charging
-        return own / np.abs(self.ratio) ** 2, -series / self.ratio.conj(), -series / self.ratio, own
+        near, far = series + self.shunts
+        return (
+            near / np.abs(self.ratio) ** 2,
+            -series / self.ratio.conj(),
+            -series / self.ratio,
+            far,
+        )
 
     def graph(self, buses: list[str]) -> Graph:
         first = np.unique(self.line, return_index=True)[1]
@@ -79,7 +85,7 @@ def read_branches(
         from_bus=from_bus,
         to_bus=to_bus,
         impedance=resistance + 1j * column(rows, "reactance", 0.0),
-        charging=column(rows, "charging_susceptance", 0.0),
+        shunts=end_shunts(rows),
         ratio=column(windings, "transformer_tap_ratio", 1.0) * np.exp(1j * shift),
         rating=rating,
         angle_min=angle_min,
@@ -87,6 +93,13 @@ def read_branches(
         line=lines,
         direction=direction,
     )
+
+
+def end_shunts(rows: Collection[Element]) -> Array:
+    """The admittance to ground at each end of the Π model, in per unit: [end, branch]."""
+    g_from, b_from, g_to, b_to = (column(rows, key, 0.0) for key in END_SHUNT_FIELDS)
+    charging = column(rows, "charging_susceptance", 0.0)
+    return np.array([g_from + 1j * b_from, g_to + 1j * b_to]) + 0.5j * charging
 
 
 def _angle_limits(rows: list[Element]) -> tuple[Array, Array]:

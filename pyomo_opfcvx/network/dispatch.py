@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from pyomo_opfcvx.arrays import Array, Sparse, box_minimum
 from pyomo_opfcvx.errors import CaseError, OptionError
+from pyomo_opfcvx.io.cost_curves import points_in_use
 from pyomo_opfcvx.network.costs import Costs
 from pyomo_opfcvx.network.elements import Element, Elements, number
 from pyomo_opfcvx.network.options import BusSelection, ProblemOptions
@@ -154,7 +155,7 @@ class _Table:
         self.variables += [position] * len(gains)
         self.gains += gains.values()
         if cost is not None:
-            self.costs[position] = cost
+            self.costs[position] = _within(cost, limits)
 
 
 def _without_huge(lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -162,25 +163,37 @@ def _without_huge(lower: Array, upper: Array) -> tuple[Array, Array]:
 
 
 def _limits(unit: Element, power: str) -> tuple[float, float]:
-    return number(unit, f"{power}_min", -np.inf), number(unit, f"{power}_max", np.inf)
+    # A unit with no p_min can be turned down to zero, as in Egret's unit commitment.
+    least = 0.0 if power == "p" else -np.inf
+    return number(unit, f"{power}_min", least), number(unit, f"{power}_max", np.inf)
+
+
+def _within(cost: Mapping[str, Any], limits: tuple[float, float]) -> Mapping[str, Any]:
+    """A curve may be concave beyond the limits, where it would drag its convex hull down."""
+    if cost["cost_curve_type"] != "piecewise":
+        return cost
+    points = sorted({(float(power), float(value)) for power, value in cost["values"]})
+    return {**cost, "values": points_in_use(points, *limits)}
 
 
 def _linear_cost(slope: float) -> dict[str, Any]:
     return {"cost_curve_type": "polynomial", "values": {1: slope}}
 
 
-def _require_costs(case: str, generators: Mapping[str, Element]) -> None:
-    missing = [
+def without_cost(generators: Mapping[str, Element]) -> list[str]:
+    """The generators whose power is free for want of a cost. Renewables need none."""
+    return [
         name
         for name, unit in generators.items()
         if unit.get("p_cost") is None and unit.get("generator_type") != "renewable"
     ]
-    if missing:
-        whole = len(missing) == len(generators)
-        what = "the case has no costs" if whole else f"generator {missing[0]} has no cost"
+
+
+def _require_costs(case: str, generators: Mapping[str, Element]) -> None:
+    if without_cost(generators) and all(u.get("p_cost") is None for u in generators.values()):
         raise CaseError(
-            f"{case}: {what}; to minimise total generation instead, use --objective generation "
-            '(in Python, objective="generation")'
+            f"{case}: the case has no costs; to minimise total generation instead, use "
+            '--objective generation (in Python, objective="generation")'
         )
 
 

@@ -32,15 +32,15 @@ def _series_currents(network: Network) -> Array:
     branches, count = network.branches, network.graph.bus_count
     bus = np.array([branches.from_bus, branches.to_bus])
     turns = np.array([np.abs(branches.ratio), np.ones(len(branches.ratio))])
-    charging = times(np.abs(branches.charging) / 2, network.v_ceiling[bus] / turns)
+    to_ground = times(np.abs(branches.shunts), network.v_ceiling[bus] / turns)
     injected, series = _bus_currents(network), np.full(len(branches.ratio), np.inf)
     for _ in range(count):
-        ends = (series + charging) / turns
+        ends = (series + to_ground) / turns
         unknown = np.isinf(ends)
         ends[unknown] = 0
         at_bus = _OUTWARD * (injected + np.bincount(bus.ravel(), ends.ravel(), count))
         others_known = np.bincount(bus[unknown], minlength=count)[bus] == unknown
-        found = np.where(others_known, (at_bus[bus] - ends) * turns + charging, np.inf).min(axis=0)
+        found = np.where(others_known, (at_bus[bus] - ends) * turns + to_ground, np.inf).min(axis=0)
         if not (found < series).any():
             break
         series = np.minimum(series, found)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,11 +14,12 @@ from egret.data.model_data import ModelData
 from pyomo_opfcvx.arrays import Array, Sparse, positions
 from pyomo_opfcvx.errors import CaseError
 from pyomo_opfcvx.io import validate
+from pyomo_opfcvx.io.fields import bus_type, is_word, show
 from pyomo_opfcvx.network.branches import Branches, read_branches
 from pyomo_opfcvx.network.dispatch import Dispatch, read_dispatch
 from pyomo_opfcvx.network.elements import Element, Elements, column, number
 from pyomo_opfcvx.network.graph import Graph
-from pyomo_opfcvx.network.options import ProblemOptions
+from pyomo_opfcvx.network.options import FLOW_LIMITS, ProblemOptions
 from pyomo_opfcvx.network.voltage_ceiling import HUGE_VOLTAGE, implied_voltage_ceiling
 
 
@@ -44,8 +45,10 @@ class Network:
     @classmethod
     def from_model_data(cls, data: ModelData, options: ProblemOptions | None = None) -> Network:
         validate(data)
-        options = options or ProblemOptions()
         elements = Elements(data)
+        options = options or ProblemOptions()
+        if not options.flow_limit:
+            options = replace(options, flow_limit=_meaning_of_ratings(elements))
         buses = elements.in_service("bus")
         if not buses:
             raise CaseError(f"{elements.name}: no bus is in service")
@@ -147,6 +150,16 @@ class Network:
         )
 
 
+def _meaning_of_ratings(elements: Elements) -> str:
+    meaning = elements.system.get("flow_limit")
+    if meaning is not None and not is_word(meaning, *FLOW_LIMITS):
+        raise CaseError(
+            f"{elements.name}: system has flow_limit {show(meaning)}; "
+            f"use one of {', '.join(FLOW_LIMITS)}"
+        )
+    return meaning or "apparent"
+
+
 def _sum_by_bus(
     elements: Elements, kind: str, real: str, imaginary: str, bus_index: Mapping[str, int]
 ) -> Array:
@@ -159,8 +172,7 @@ def _sum_by_bus(
 
 def _choose_references(graph: Graph, buses: Mapping[str, Element], named: str | None) -> Array:
     rank = [
-        0 if name == named else 1 if bus.get("matpower_bustype") == "ref" else 2
-        for name, bus in buses.items()
+        0 if name == named else 1 if bus_type(bus) == "ref" else 2 for name, bus in buses.items()
     ]
     order = np.argsort(rank, kind="stable")
     return order[np.unique(graph.island[order], return_index=True)[1]]

@@ -26,7 +26,7 @@ class ProblemOptions:
 
     objective: str = "cost"
     min_resistance: float = 0.0
-    flow_limit: str = "apparent"
+    flow_limit: str = ""  # left empty, a network fills it in from its data
     oversatisfy_active: BusSelection = False
     oversatisfy_reactive: BusSelection = False
     oversatisfy_penalty: float = 0.0
@@ -52,7 +52,9 @@ class ProblemOptions:
         options = cls(
             objective=one_of("objective", given.get("objective", "cost"), OBJECTIVES),
             min_resistance=nonnegative("min_resistance", given.get("min_resistance", 0.0)),
-            flow_limit=one_of("flow_limit", given.get("flow_limit", "apparent"), FLOW_LIMITS),
+            flow_limit=one_of("flow_limit", given["flow_limit"], FLOW_LIMITS)
+            if "flow_limit" in given
+            else "",
             oversatisfy_active=_union(both, _buses(given.get("oversatisfy_active", False))),
             oversatisfy_reactive=_union(both, _buses(given.get("oversatisfy_reactive", False))),
             oversatisfy_penalty=nonnegative(
@@ -70,7 +72,8 @@ class ProblemOptions:
 
     def to_dict(self) -> dict[str, Any]:
         """JSON-ready keywords that `from_keywords` reads back."""
-        return {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}
+        keywords = {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}
+        return keywords | {"flow_limit": self.flow_limit or None}
 
 
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:

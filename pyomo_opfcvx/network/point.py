@@ -75,8 +75,8 @@ def branch_state(network: Network, point: Point) -> tuple[Array, Array, Array]:
     ratio = branches.ratio * np.exp(-1j * branches.direction * point.shift[branches.line])
     inner, far = voltage[branches.from_bus] / ratio, voltage[branches.to_bus]
     series = (inner - far) / branches.impedance
-    near_current = series + 0.5j * branches.charging * inner
-    far_current = -series + 0.5j * branches.charging * far
+    near_current = series + branches.shunts[0] * inner
+    far_current = -series + branches.shunts[1] * far
     power = np.array([inner * near_current.conj(), far * far_current.conj()])
     return power, np.array([near_current / ratio.conj(), far_current]), series
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 from typing import Any
 
+from pyomo_opfcvx.io.fields import END_SHUNT_FIELDS
 from pyomo_opfcvx.network.elements import Elements
 from pyomo_opfcvx.network.network import Network
 
@@ -34,6 +35,13 @@ def fingerprint(network: Network) -> str:
         ]
         for kind, keys in _FIELDS.items()
     }
+    # Only where there are any, so that every other network keeps its digest.
+    if shunts := [
+        [name, *(_canonical(branch.get(key, 0.0)) for key in END_SHUNT_FIELDS)]
+        for name, branch in elements.in_service("branch").items()
+        if any(map(branch.get, END_SHUNT_FIELDS))
+    ]:
+        tables["branch_shunts"] = shunts
     content = [_canonical(network.base_mva), stored_problem(network), tables]
     return "sha256:" + hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 

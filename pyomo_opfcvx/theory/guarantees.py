@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,7 @@ class Inspection(Result):
 
 def inspect(case: Any, **options: Any) -> Inspection:
     """Describe the topology, and say which theorem promises a zero gap or why none does."""
-    problem = ProblemOptions.from_keywords(options)
+    objective = ProblemOptions.from_keywords(options).objective
     # Costs play no part here, so a case that has none is welcome.
     network = load_network(case, options | {"objective": "generation"})
     graph = network.graph
@@ -87,7 +87,7 @@ def inspect(case: Any, **options: Any) -> Inspection:
             for name, faults in broken.items()
         ],
         shifters_needed=needed,
-        problem=problem.to_dict(),
+        problem=replace(network.options, objective=objective).to_dict(),
         notes=problem_notes(network),
     )
 

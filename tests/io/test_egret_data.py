@@ -116,7 +116,7 @@ def test_unusual_but_valid_data_passes_unchanged(kind, name, fields):
     [
         ("bus", "new", {"v_min": 0.9}, "has no v_max"),
         ("bus", "1", {"v_min": nan}, "NaN for v_min"),
-        ("bus", "1", {"matpower_bustype": "Isolated"}, "matpower_bustype 'Isolated'"),
+        ("bus", "1", {"matpower_bustype": "swing"}, "matpower_bustype 'swing'"),
         ("load", "load_2", {"p_load": inf}, "infinite p_load"),
         ("load", "load_2", {"p_load": 10**400}, "too large"),
         ("load", "load_2", {"p_load": True}, "not a number"),

@@ -1,10 +1,14 @@
 """The value of an expression. Results may share memory with variables, and are never changed."""
 
+from collections.abc import Callable
+
 from pyomo_opfcvx.io.matlab import functions, indexing, operators, syntax
 from pyomo_opfcvx.io.matlab.values import (
     Budget,
     MatlabError,
     Matrix,
+    MixedRowError,
+    MixedTable,
     Value,
     cell_of,
     copy_of,
@@ -15,9 +19,14 @@ from pyomo_opfcvx.io.matlab.values import (
     truths,
 )
 
+LoadCase = Callable[[str], Value]
+
 
 class Evaluator:
-    def __init__(self, budget: Budget, local_functions: set[str]) -> None:
+    def __init__(
+        self, budget: Budget, local_functions: set[str], load_case: LoadCase | None
+    ) -> None:
+        self.load_case = load_case
         self.budget = budget
         self.local_functions = local_functions
         self.variables: dict[str, Value] = {}
@@ -75,19 +84,25 @@ class Evaluator:
         else:
             (result,), accessors = self._call(node, 1)
         for accessor in accessors:
-            result = self._access(result, accessor)
-        return result
+            result = self._access(_readable(result), accessor)
+        return _readable(result)
 
     def _call(
         self, node: syntax.Reference, count: int
     ) -> tuple[list[Value], list[str | syntax.Subscripts]]:
         """Return a call's results, and the accessors that follow its arguments."""
         self.refuse_local_function(node.name)
-        functions.require_known(node.name)
+        load_case = self.load_case if node.name == "loadcase" else None
+        if load_case is None:
+            functions.require_known(node.name)
         arguments, rest = [], node.accessors
         if rest and isinstance(rest[0], syntax.Subscripts) and not rest[0].braces:
             arguments, rest = [self.value(item) for item in rest[0].arguments], rest[1:]
-        return functions.call(node.name, arguments, count, self.budget), rest
+        if load_case is None:
+            return functions.call(node.name, arguments, count, self.budget), rest
+        if count > 1 or len(arguments) != 1 or isinstance(arguments[0], Matrix):
+            raise MatlabError("loadcase is supported in the form mpc = loadcase('name')")
+        return [load_case(arguments[0]) if isinstance(arguments[0], str) else arguments[0]], rest
 
     def _access(self, value: Value, accessor: str | syntax.Subscripts) -> Value:
         if isinstance(accessor, str):
@@ -133,6 +148,12 @@ class Evaluator:
         if not rows:
             return Matrix(empty().data.astype(object)) if node.braces else empty()
         return operators.stack_rows(rows, self.budget)
+
+
+def _readable(value: Value) -> Value:
+    if isinstance(value, MixedTable):
+        raise MixedRowError(value.line)
+    return value
 
 
 def _single_truth(value: Value) -> bool:

@@ -8,13 +8,15 @@ from pyomo_opfcvx.errors import CaseError
 from pyomo_opfcvx.io import limits
 from pyomo_opfcvx.io.matlab import indexing, syntax
 from pyomo_opfcvx.io.matlab.constants import INDEX_FUNCTIONS
-from pyomo_opfcvx.io.matlab.evaluator import Evaluator
+from pyomo_opfcvx.io.matlab.evaluator import Evaluator, LoadCase
 from pyomo_opfcvx.io.matlab.lexer import tokenize
 from pyomo_opfcvx.io.matlab.parser import parse
 from pyomo_opfcvx.io.matlab.values import (
     Budget,
     MatlabError,
     Matrix,
+    MixedRowError,
+    MixedTable,
     Value,
     cell_of,
     copy_of,
@@ -41,10 +43,10 @@ class Workspace:
     lines: dict[str, int]
 
 
-def interpret(text: str, source: str) -> Workspace:
+def interpret(text: str, source: str, load_case: LoadCase | None = None) -> Workspace:
     try:
         program = parse(tokenize(text))
-        interpreter = _Interpreter(Budget(len(text)), program.local_functions)
+        interpreter = _Interpreter(Budget(len(text)), program.local_functions, load_case)
         with np.errstate(all="ignore"):
             interpreter.run(program.statements)
     except MatlabError as error:
@@ -60,8 +62,10 @@ def interpret(text: str, source: str) -> Workspace:
 
 
 class _Interpreter(Evaluator):
-    def __init__(self, budget: Budget, local_functions: set[str]) -> None:
-        super().__init__(budget, local_functions)
+    def __init__(
+        self, budget: Budget, local_functions: set[str], load_case: LoadCase | None
+    ) -> None:
+        super().__init__(budget, local_functions, load_case)
         self.lines: dict[str, int] = {}
         self.returned = False
 
@@ -124,7 +128,13 @@ class _Interpreter(Evaluator):
     def _assignment(self, statement: syntax.Assignment) -> None:
         targets, node = statement.targets, statement.value
         deletes = isinstance(node, syntax.Table) and not node.rows and not node.braces
-        values = [copy_of(value, self.budget) for value in self.values(node, len(targets))]
+        try:
+            values = [copy_of(value, self.budget) for value in self.values(node, len(targets))]
+        except MixedRowError as error:
+            steps = targets[0].accessors if targets[0] else []
+            if not (isinstance(node, syntax.Table) and steps and isinstance(steps[-1], str)):
+                raise
+            values = [MixedTable(error.line)]
         for target, value in zip(targets, values):
             if target is not None:
                 self._store(target, value, deletes, statement.line)
@@ -149,6 +159,8 @@ class _Interpreter(Evaluator):
         matrix = owner.get(path[-1], empty())
         if not isinstance(matrix, Matrix):
             raise MatlabError(f"subscripts on {describe(matrix)} are not supported")
+        if isinstance(matrix, MixedTable):
+            raise MixedRowError(matrix.line)
         subscripts = self.subscripts(matrix, last)
         if deletes and not last.braces:
             indexing.delete(matrix, subscripts, self.budget)

@@ -9,6 +9,7 @@ from pyomo_opfcvx.io.matlab.values import (
     Budget,
     MatlabError,
     Matrix,
+    MixedRowError,
     Value,
     cell_of,
     describe,
@@ -97,6 +98,9 @@ def join_row(items: list[Value], line: int, budget: Budget) -> Value:
         return "".join(map(str, items))
     if len(items) == 1 and not isinstance(items[0], Matrix):
         return items[0]
+    has_numbers = any(isinstance(i, Matrix) and i.data.size and not i.is_cell for i in items)
+    if has_numbers and any(isinstance(item, str) for item in items):
+        raise MixedRowError(line)
     blocks = _blocks(items, budget)
     if not blocks:
         return empty()

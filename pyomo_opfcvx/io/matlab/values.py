@@ -33,6 +33,22 @@ class Matrix:
         return self.data.dtype == object
 
 
+class MixedTable(Matrix):
+    """`[1 'A'; 2 'B']`. PowerModels reads it by column, but MATLAB makes characters of it all.
+
+    A file may store one in a field that nothing reads.
+    """
+
+    def __init__(self, line: int) -> None:
+        super().__init__(np.full((1, 1), None))
+        self.line = line
+
+
+class MixedRowError(MatlabError):
+    def __init__(self, line: int) -> None:
+        super().__init__("text stands among numbers", line)
+
+
 Value = Matrix | str | dict[str, Any]
 
 
@@ -97,7 +113,7 @@ def describe(value: Value) -> str:
 
 def copy_of(value: Value, budget: Budget, depth: int = 0) -> Value:
     """Copy what an indexed assignment could change in place: MATLAB has no aliases."""
-    if isinstance(value, str):
+    if isinstance(value, (str, MixedTable)):
         return value
     if isinstance(value, Matrix):
         budget.spend(value.data.size)

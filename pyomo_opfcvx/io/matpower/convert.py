@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_opfcvx.io.fields import Element
+from pyomo_opfcvx.io.fields import Element, end_shunt_fields
 from pyomo_opfcvx.io.isolation import switch_off_isolated
 from pyomo_opfcvx.io.matpower.costs import add_dc_line_costs, add_generator_costs
+from pyomo_opfcvx.io.matpower.extensions import candidate_notes
 from pyomo_opfcvx.io.matpower.screening import is_plainly_valid
 from pyomo_opfcvx.io.matpower.struct import BusNames, CaseStruct
 from pyomo_opfcvx.io.matpower.versions import version_2_tables
+from pyomo_opfcvx.io.notes import add_notes, listed
 from pyomo_opfcvx.io.validation import check_case, check_system
 
 Group = dict[str, Element]
 
 _ISOLATED = 4.0
-_BUS_TYPES = {1.0: "PQ", 2.0: "PV", 3.0: "ref", _ISOLATED: "isolated"}
+_BUS_TYPES = {0.0: "PQ", 1.0: "PQ", 2.0: "PV", 3.0: "ref", _ISOLATED: "isolated"}
 # Columns 11 to 21 of mpc.gen.
 _OPTIONAL_GENERATOR_FIELDS = (
     *("pc1", "pc2", "qc1_min", "qc1_max", "qc2_min", "qc2_max"),
@@ -51,6 +53,8 @@ def to_egret(case: CaseStruct) -> dict[str, Any]:
         "branch": _branches(case, branch_table),
         "dc_branch": _dc_branches(case),
     }
+    _add_branch_shunts(case, groups["branch"])
+    add_notes(system, candidate_notes(case.fields) + _bus_type_notes(buses, bus_table))
     if _ISOLATED in bus_table[:, 1]:
         switch_off_isolated(groups)
     system.update(_reference(buses, groups["generator"]))
@@ -182,6 +186,24 @@ def _branches(case: CaseStruct, table: np.ndarray) -> Group:
         for branch, flows in zip(branches.values(), table[:, 13:17].tolist()):
             branch.update(zip(("pf", "qf", "pt", "qt"), flows))
     return branches
+
+
+def _add_branch_shunts(case: CaseStruct, branches: Group) -> None:
+    """pandapower's export: `branch_g` is split like BR_B, and `*_asym` is added at the to end."""
+    fields = ("branch_g", "branch_g_asym", "branch_b_asym")
+    if not any(field in case.fields for field in fields):
+        return
+    g, g_asym, b_asym = (case.branch_column(field, len(branches)) for field in fields)
+    ends = zip((g / 2).tolist(), ((g + g_asym + 1j * b_asym) / 2).tolist())
+    for branch, (at_from, at_to) in zip(branches.values(), ends):
+        branch.update(end_shunt_fields(at_from, at_to))
+
+
+def _bus_type_notes(buses: Group, table: np.ndarray) -> list[str]:
+    if table[:, 1].all():
+        return []
+    untyped = listed(name for name, kind in zip(buses, table[:, 1]) if kind == 0)
+    return [f"Bus type 0, which MATPOWER does not define, is taken as in service: bus {untyped}."]
 
 
 def _dc_branches(case: CaseStruct) -> Group:

@@ -1,14 +1,13 @@
 """The fields of a MATPOWER case struct: which are read, which refused, and where they stand."""
 
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from pyomo_opfcvx.errors import CaseError
-from pyomo_opfcvx.io import limits
 from pyomo_opfcvx.io.fields import show
+from pyomo_opfcvx.io.matpower.extensions import unmodelled_content
 from pyomo_opfcvx.io.validation import Locator
 
 # The line of a field, or of one of its rows, as text; empty where that is unknown.
@@ -16,28 +15,6 @@ LineFinder = Callable[[str, int | None], str]
 
 _MINIMUM_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "dcline": 17, "gencost": 4, "dclinecost": 4}
 _ELEMENT_TABLES = {"generator": "gen", "branch": "branch", "dc_branch": "dcline"}
-
-# MATPOWER lets a case carry any extra field and ignores it. These are the ones that it, or a
-# tool that shares its format, acts upon.
-_UNMODELLED = {
-    "user constraints": r"A|(?i:.*constraint.*)",
-    "user costs": r"N|H|Cw|fparm|(?i:user_?cost.*)",
-    "user variables": r"z0|zl|zu",
-    "callbacks": r"userfcn",
-    "interface limits": r"if|(?i:.*(interface|flowgate).*)",
-    "reserves": r"(?i:.*reserve.*)",
-    "soft limits": r"softlims",
-    "storage": r"(?i:.*(storage|batter).*|i?b?ess)",
-    "time series": r"(?i:.*(time_?series|profile).*)",
-    "contingencies": r"(?i:.*(contingenc|contab).*)",
-    "switches": r"(?i:(sw(itch(es)?)?|breakers?))",
-    "a DC grid": r"(?i:dc_?(bus|branch|conv|lines).*|(bus|branch|conv|source)_?dc.*|hvdc.*|vsc)",
-    "FACTS devices": r"(?i:svc|ssc|tcsc|upfc|statcom|facts|pst)",
-    "three-phase elements": r"\w+3p|buslink",
-    "extra elements": r"(?i:(load|shunt|xfmr|trafo|transformer)s?|switched_?shunts?)",
-    "extra element data": r"(bus|gen|branch|load|shunt|dcline)_data|branch_(currents|g|\w_asym)",
-}
-_ANY_UNMODELLED = re.compile("|".join(_UNMODELLED.values()))
 
 
 class BusNames(dict[float, str]):
@@ -54,11 +31,16 @@ class CaseStruct(Locator):
     bus_table = "mpc.bus"
 
     def __init__(
-        self, fields: Mapping[str, Any], source: str, find_line: LineFinder | None = None
+        self,
+        fields: Mapping[str, Any],
+        source: str,
+        find_line: LineFinder | None = None,
+        column_names: Mapping[str, list[str]] | None = None,
     ) -> None:
         super().__init__(source)
         self.fields = fields
         self.find_line = find_line
+        self.column_names = column_names or {}
         self.names = BusNames()
         self.bus_rows: dict[str, int] = {}
 
@@ -73,16 +55,28 @@ class CaseStruct(Locator):
         return CaseError(f"{self._place_of(field, row)}: {cause}")
 
     def refuse_unmodelled(self) -> None:
-        for field, value in self.fields.items():
-            if isinstance(field, str) and _ANY_UNMODELLED.fullmatch(field) and not _is_empty(value):
-                what = next(
-                    what for what, names in _UNMODELLED.items() if re.fullmatch(names, field)
-                )
-                raise self.field_error(
-                    field,
-                    f"mpc.{field} holds {what}, which this package does not model; "
-                    "remove the field to solve the case without it",
-                )
+        refused = {
+            field: what
+            for field, value in self.fields.items()
+            if (what := unmodelled_content(field, value, self.column_names.get(field, ())))
+        }
+        if refused:
+            contents = "; ".join(f"mpc.{field} holds {what}" for field, what in refused.items())
+            raise self.field_error(
+                next(iter(refused)),
+                f"{contents}. This package does not model that. If a result without it is of "
+                f"use, remove the field{'s' if len(refused) > 1 else ''}",
+            )
+
+    def branch_column(self, field: str, count: int) -> np.ndarray:
+        """Return an optional field that has one number for each branch."""
+        if self.fields.get(field) is None or (values := self._numbers(field)).size == 0:
+            return np.zeros(count)
+        if values.size != count or 1 not in values.shape or not np.isfinite(values).all():
+            raise self.field_error(
+                field, f"mpc.{field} needs one finite number for each of the {count} branches"
+            )
+        return values.ravel()
 
     def table(self, field: str, required: bool = False) -> np.ndarray:
         """Return a table of floats with all its mandatory columns, and perhaps no rows."""
@@ -143,11 +137,3 @@ class CaseStruct(Locator):
     def _place_of(self, field: str, row: int | None = None) -> str:
         line = self.find_line(field, row) if self.find_line else ""
         return f"{self.source}, {line}" if line else self.source
-
-
-def _is_empty(value: object, depth: int = 0) -> bool:
-    if isinstance(value, Mapping):
-        return depth < limits.MAX_NESTING and all(_is_empty(v, depth + 1) for v in value.values())
-    if isinstance(value, (list, tuple, str)):
-        return not value
-    return value is None or 0 in getattr(value, "shape", ())

@@ -1,5 +1,7 @@
 """Version 1 of the case format keeps results in columns where version 2 keeps limits."""
 
+from typing import Any
+
 import numpy as np
 
 from pyomo_opfcvx.io.matpower.struct import CaseStruct
@@ -7,6 +9,16 @@ from pyomo_opfcvx.io.matpower.struct import CaseStruct
 # With flows, and with flows and multipliers.
 _SOLVED_VERSION_1_BRANCH_WIDTHS = (15, 17)
 _VERSION_2_GENERATOR_WIDTH = 21
+
+
+def as_version_2(case: CaseStruct) -> dict[str, Any]:
+    """Return the fields as `loadcase` does, which widens the tables of version 1."""
+    if case.version() == 2:
+        return dict(case.fields)
+    generators, branches = version_2_tables(case)
+    missing = max(_VERSION_2_GENERATOR_WIDTH - generators.shape[1], 0)
+    generators = np.pad(generators, [(0, 0), (0, missing)])
+    return {**case.fields, "gen": generators, "branch": branches, "version": "2"}
 
 
 def version_2_tables(case: CaseStruct) -> tuple[np.ndarray, np.ndarray]:
