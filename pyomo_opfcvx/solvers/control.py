@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
+import os
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import Enum
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
+
+_SIGNALS = tuple(signal.Signals)
 
 
 class Stop(Enum):
@@ -44,12 +47,19 @@ class Budget:
         self.deadline = self.started + (math.inf if seconds is None else seconds)
         self.on_iteration = on_iteration
         self._interrupt = threading.Event()
+        self._whole: Budget | None = None
 
     def share(self, seconds: float) -> Budget:
         """A budget for one step, which ends no later than this one and hears the same Ctrl-C."""
         part = Budget(min(seconds, self.remaining), self.on_iteration)
-        part._interrupt = self._interrupt
+        part._interrupt, part._whole = self._interrupt, self
         return part
+
+    def postpone(self, seconds: float) -> None:
+        """Move the deadline, and those of the budgets that this one is a share of."""
+        self.deadline += seconds
+        if self._whole is not None:
+            self._whole.postpone(seconds)
 
     @property
     def elapsed(self) -> float:
@@ -75,6 +85,30 @@ class Budget:
         return self.stop
 
     @contextmanager
+    def holding_errors(self) -> Iterator[Callable[[int], Stop | None]]:
+        """Give a `tick` for the callbacks of compiled solvers, which swallow exceptions.
+
+        An exception in `on_iteration` or in a signal handler interrupts the solver, and is raised
+        on leaving the context.
+        """
+        errors: list[BaseException] = []
+
+        def held(function: Callable[..., Any], *arguments: Any) -> Any:
+            try:
+                return function(*arguments)
+            except BaseException as error:
+                errors.append(error)
+                self._interrupt.set()
+                return Stop.INTERRUPTED
+
+        try:
+            with _signals_handled_through(held):
+                yield lambda iteration: Stop.INTERRUPTED if errors else held(self.tick, iteration)
+        finally:
+            if errors:
+                raise errors[0]
+
+    @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
         """Turn the first Ctrl-C into a flag, so that solvers stop cleanly. A second one raises."""
 
@@ -83,8 +117,10 @@ class Budget:
                 raise KeyboardInterrupt
             self._interrupt.set()
 
-        in_main_thread = threading.current_thread() is threading.main_thread()
-        if not in_main_thread or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        if (
+            not _in_main_thread()
+            or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+        ):
             yield
             return
         signal.signal(signal.SIGINT, note)
@@ -92,6 +128,34 @@ class Budget:
             yield
         finally:
             signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+@contextmanager
+def _signals_handled_through(call: Callable[..., Any]) -> Iterator[None]:
+    """Handlers run as a callback is entered, where no `try` in the callback can reach them."""
+    wrappers = {
+        number: partial(call, handler)
+        for number in (_SIGNALS if _in_main_thread() else ())
+        if callable(handler := signal.getsignal(number))
+    }
+    try:
+        for number, wrapper in wrappers.items():
+            signal.signal(number, wrapper)
+        yield
+    finally:
+        for number, wrapper in wrappers.items():
+            if signal.getsignal(number) is wrapper:  # a handler may have installed another
+                signal.signal(number, wrapper.args[0])
+
+
+def solver_threads() -> int | None:
+    """The most threads that one solve may use: OMP_NUM_THREADS, if that is set."""
+    first = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return int(first) or None if first.isdecimal() else None
 
 
 def one_blas_thread() -> Any:

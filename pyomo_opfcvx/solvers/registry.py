@@ -12,6 +12,13 @@ def _clarabel(**keywords: Any) -> Any:
     return ConicSolver("clarabel", **keywords)
 
 
+@SolverFactory.register("opfcvx.interior", doc="Our interior-point method, with a valid bound")
+def _interior(**keywords: Any) -> Any:
+    from pyomo_opfcvx.solvers.conic.pyomo_solver import ConicSolver
+
+    return ConicSolver("interior", **keywords)
+
+
 @SolverFactory.register("opfcvx.mosek", doc="MOSEK, with a recomputed valid bound")
 def _mosek(**keywords: Any) -> Any:
     from pyomo_opfcvx.solvers.conic.pyomo_solver import ConicSolver

@@ -26,7 +26,7 @@ def trying(values: Iterable[tuple[Any, float]]) -> Iterator[None]:
 
 def objective_value(model: Block) -> float:
     objective = active_objective(model)
-    return 0.0 if objective is None else _evaluate(objective.expr)
+    return 0.0 if objective is None else evaluate(objective.expr)
 
 
 def worst_residual(model: Block, used: Iterable[Any]) -> tuple[float, str]:
@@ -36,14 +36,15 @@ def worst_residual(model: Block, used: Iterable[Any]) -> tuple[float, str]:
     for constraint in model.component_data_objects(Constraint, active=True):
         checks.append((constraint, *constraint.to_bounded_expression(True)))
     for component, lower, body, upper in checks:
-        level = _evaluate(body)
+        level = evaluate(body)
         excess = max(0 if lower is None else lower - level, 0 if upper is None else level - upper)
         if math.isnan(level) or excess > worst:
             worst, owner = (math.inf if math.isnan(level) else excess), component
     return worst, "nothing" if owner is None else owner.name
 
 
-def _evaluate(expression: Any) -> float:
+def evaluate(expression: Any) -> float:
+    """The value, or NaN where there is none."""
     try:
         number = value(expression, exception=False)
     except ArithmeticError:
