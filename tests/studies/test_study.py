@@ -11,7 +11,7 @@ import pytest
 
 import pyomo_opfcvx as opf
 from pyomo_opfcvx.cli import main
-from pyomo_opfcvx.studies.cases import find_cases
+from pyomo_opfcvx.studies.cases import find_cases, read_alone
 from pyomo_opfcvx.studies.runs import Run
 from pyomo_opfcvx.studies.scenarios import scenario_of
 from pyomo_opfcvx.studies.settings import Settings
@@ -106,6 +106,15 @@ def test_files_with_one_stem_stay_distinct_and_one_file_counts_once(tmp_path):
     cases = find_cases([tmp_path / "a", f"{tmp_path}/**/*.m"], None, tmp_path / "out")
     assert [case.name for case in cases] == ["a/ring.m", "Ring", "other", "b/ring.m"]
     assert len({Run(name).key.lower() for name in ("ring", "Ring", "a/ring", "a_ring")}) == 4
+
+
+def test_a_case_takes_along_the_file_that_it_loads(tmp_path):
+    shutil.copy(RING, tmp_path / "case9.m")  # a worker would find the installed case9
+    (path := tmp_path / "heavy.m").write_text("function mpc = heavy\nmpc = loadcase('case9');\n")
+    (case,) = find_cases(path, None, None)
+    assert len(read_alone(case.file_name, case.content()).data["elements"]["bus"]) == 5
+    (tmp_path / "case9.m").write_text(RING.read_text().replace("\t70\t", "\t71\t"))
+    assert find_cases(path, None, None)[0].digest != case.digest
 
 
 def test_sets_and_patterns_of_installed_cases():

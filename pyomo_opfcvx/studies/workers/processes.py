@@ -133,8 +133,10 @@ class _Process:
             deadline = time.monotonic() + limit + slack
         while True:
             patience = _LONGEST_SILENCE if deadline is None else deadline - time.monotonic()
-            if (message := self._receive(patience)) is not None:
+            if not isinstance(message := self._receive(patience), float | None):
                 return message
+            if message and deadline is not None:
+                deadline += message
 
     def kill(self) -> None:
         if self._child.poll() is None:

@@ -1,6 +1,7 @@
 """The program of a worker process: pickled jobs on standard input, outcomes on standard output.
 
-It sends None when it takes a job, and again now and then, to show that it is alive.
+It sends None when it takes a job, and again now and then, to show that it is alive. A number is
+seconds that it has spent waiting for the compiler, which do not count toward a hang.
 """
 
 import contextlib
@@ -21,11 +22,13 @@ import psutil
 from pyomo_opfcvx.certification.driver import certify
 from pyomo_opfcvx.errors import CaseError, OpfcvxError, SolverUnavailableError
 from pyomo_opfcvx.network.elements import Elements
+from pyomo_opfcvx.solvers.interior import compiling
 from pyomo_opfcvx.studies.cases import network_json, read_alone
 from pyomo_opfcvx.studies.runs import Job, Outcome, Run
 from pyomo_opfcvx.studies.scenarios import scenario_of
 
 _HEARTBEAT_SECONDS = 10.0
+_LOOK_SECONDS, _LONGEST_COMPILE = 0.5, 1800.0
 _IDLE_SECONDS = 60.0  # so that none stays on a cluster after its study was killed
 
 _read = functools.lru_cache(maxsize=1)(read_alone)
@@ -37,18 +40,20 @@ def serve() -> None:
         Path("/proc/self/oom_score_adj").write_text("1000")
     jobs: queue.Queue[Job] = queue.Queue()
     threading.Thread(target=_listen, args=(requests, jobs), daemon=True).start()
-    last_sent = 0.0
+    last_sent, sending = 0.0, threading.Lock()
 
     def send(message: Any) -> None:
         nonlocal last_sent
-        pickle.dump(message, replies)
-        replies.flush()
+        with sending:
+            pickle.dump(message, replies)
+            replies.flush()
         last_sent = time.monotonic()
 
     def heartbeat(_: Any) -> None:
         if time.monotonic() - last_sent > _HEARTBEAT_SECONDS:
             send(None)
 
+    threading.Thread(target=_report_compiling, args=(send,), daemon=True).start()
     with contextlib.suppress(queue.Empty):
         while True:
             job = jobs.get(timeout=_IDLE_SECONDS)
@@ -77,6 +82,17 @@ def _listen(requests: BinaryIO, jobs: queue.Queue[Job]) -> None:
             child.kill()
     finally:
         os._exit(1)
+
+
+def _report_compiling(send: Callable[[float], None]) -> None:
+    """Or a short time limit would end every run before the solver was ever compiled."""
+    waited = 0.0
+    while waited < _LONGEST_COMPILE:
+        started = time.monotonic()
+        time.sleep(_LOOK_SECONDS)
+        if compiling.is_compiling():
+            send(seconds := time.monotonic() - started)
+            waited += seconds
 
 
 def _attempt(job: Job, heartbeat: Callable[[Any], None]) -> Outcome | OpfcvxError:

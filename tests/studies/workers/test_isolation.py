@@ -13,6 +13,7 @@ FAULTY_SOLVER = """
 import json, os, signal, time
 import threadpoolctl
 from pyomo_opfcvx.certification import driver
+from pyomo_opfcvx.solvers.interior import compiling
 
 certify = driver.certify
 
@@ -25,6 +26,9 @@ def faulty(data, **keywords):
         os.kill(os.getpid(), signal.SIGKILL)
     if name == "hang":
         time.sleep(600)
+    if name == "fine":
+        with compiling._announced():
+            time.sleep(float(os.environ.get("COMPILE_SECONDS", 0)))
     if name == "memory":
         raise MemoryError
     result = certify(data, **keywords | {"close_gap": False})
@@ -47,6 +51,7 @@ def faulty_solver(tmp_path, monkeypatch):
 
 def test_each_fault_costs_one_row_that_says_why(monkeypatch):
     monkeypatch.setattr(processes, "_GRACE_SECONDS", 0.0)
+    monkeypatch.setenv("COMPILE_SECONDS", "4")  # longer than a run may take
     reasons = {
         "crash": "crashed with exit status 3 (its last output: solver noise)",
         "killed": "ran out of memory",
