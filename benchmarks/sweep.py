@@ -11,9 +11,9 @@ ROPF 3 with cuts falls short of PGLib's published SOC gap.
 import sys
 
 from common import Table, baseline, percent, pglib_cases, reference
+from pyomo_opfcvx.certification.cases.relaxed_opf import RelaxedOPF
 
 import pyomo_opfcvx as opf
-from pyomo_opfcvx.certification.cases.relaxed_opf import RelaxedOPF
 from pyomo_opfcvx.model.block import load_network
 from pyomo_opfcvx.solvers.conic.problem import ConicSettings
 

@@ -27,18 +27,17 @@ if TYPE_CHECKING:
     from pyomo_opfcvx.certification.recovery import recover
     from pyomo_opfcvx.certification.result import Certificate
     from pyomo_opfcvx.certification.shifter_placement import place_shifters
+    from pyomo_opfcvx.certification.subjects import inspect, verify
     from pyomo_opfcvx.io import case_names, read_case, validate
     from pyomo_opfcvx.model.block import OPFBlock
     from pyomo_opfcvx.model.formulations import AC, ROPF1, ROPF2, ROPF3, Chordal
-    from pyomo_opfcvx.proof.verification import verify
     from pyomo_opfcvx.relaxing.products import voltage_cones
-    from pyomo_opfcvx.studies.export import format_table
     from pyomo_opfcvx.studies.folder import read_study
+    from pyomo_opfcvx.studies.report.figures.catalog import figures
     from pyomo_opfcvx.studies.report.page import write_report
-    from pyomo_opfcvx.studies.report.plots import figures
     from pyomo_opfcvx.studies.runner import study
+    from pyomo_opfcvx.studies.tables.markup import format_table
     from pyomo_opfcvx.theory.dual_opf import dual_opf
-    from pyomo_opfcvx.theory.guarantees import inspect
 
 _HOMES = {
     "PSDConstraint": "algebra.psd",
@@ -46,17 +45,17 @@ _HOMES = {
     "recover": "certification.recovery",
     **dict.fromkeys(["bound", "certify", "compare"], "certification.driver"),
     "dual_opf": "theory.dual_opf",
-    "inspect": "theory.guarantees",
+    "inspect": "certification.subjects",
     "place_shifters": "certification.shifter_placement",
     "Certificate": "certification.result",
-    "verify": "proof.verification",
+    "verify": "certification.subjects",
     **dict.fromkeys(["case_names", "read_case", "validate"], "io"),
     "OPFBlock": "model.block",
     **dict.fromkeys(["AC", "ROPF1", "ROPF2", "ROPF3", "Chordal"], "model.formulations"),
     "voltage_cones": "relaxing.products",
-    "format_table": "studies.export",
+    "format_table": "studies.tables.markup",
     "read_study": "studies.folder",
-    "figures": "studies.report.plots",
+    "figures": "studies.report.figures.catalog",
     "write_report": "studies.report.page",
     "study": "studies.runner",
 }

@@ -29,3 +29,38 @@ def ranges(starts: Array, lengths: Array) -> Array:
 def positions(mask: Any) -> list[int]:
     """Where a mask is true, as plain integers."""
     return np.flatnonzero(mask).tolist()
+
+
+def row_ranges(matrix: Sparse, lower: Array, upper: Array) -> Array:
+    """[least or most, row] of `matrix @ x` for x between lower and upper, rounded outward."""
+    entries, ends = matrix.tocoo(), []
+    for sign in (1, -1):
+        terms = box_minimum(sign * entries.data, lower[entries.col], upper[entries.col])
+        least = np.bincount(entries.row, terms - 1e-13 * np.abs(terms), matrix.shape[0])
+        ends.append(sign * least)
+    return np.array(ends)
+
+
+@np.errstate(all="ignore")
+def near_minimum(slope: Array, squares: Array, lower: Array, upper: Array, room: Array) -> Array:
+    """The range of x in which each squares x² + slope x is within `room` of its least value."""
+    best = np.clip(np.where(slope == 0, 0.0, -slope / (2 * np.abs(squares))), lower, upper)
+    rise = slope + 2 * squares * best
+    root = np.sqrt(rise**2 + 4 * squares * room)
+    # A step d must have rise d + squares d² <= room. The side that falls is at its limit.
+    down, up = (2 * room / (root + np.maximum(sign * rise, 0)) for sign in (-1, 1))
+    down, up = np.where(rise > 1e-9 * root, np.inf, down), np.where(-rise > 1e-9 * root, np.inf, up)
+    margin = 1 + 1e-6
+    return np.array([np.fmax(lower, best - margin * down), np.fmin(upper, best + margin * up)])
+
+
+def pair_keys(first: Array, second: Array, count: int) -> Array:
+    """One number for each unordered pair of numbers below `count`."""
+    return np.minimum(first, second).astype(np.int64) * count + np.maximum(first, second)
+
+
+def find(wanted: Array, known: Array) -> Array:
+    """The position of each wanted number among the known ones, or -1."""
+    order = np.append(np.argsort(known), -1)
+    found = order[np.searchsorted(known[order[:-1]], wanted)]
+    return np.where(np.append(known, -1)[found] == wanted, found, -1)

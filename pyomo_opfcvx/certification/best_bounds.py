@@ -15,7 +15,7 @@ from pyomo_opfcvx.certification.solve_estimate import SolveEstimate
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.options import nonnegative
-from pyomo_opfcvx.proof.verdict import ZERO_GAP, gap_scale, relative_gap, verdict_for
+from pyomo_opfcvx.proof.verdict import ZERO_GAP, relative_gap, verdict_for
 from pyomo_opfcvx.results import strict_json
 from pyomo_opfcvx.solvers.conic.backends import backend
 from pyomo_opfcvx.solvers.conic.problem import ConicSettings
@@ -23,6 +23,7 @@ from pyomo_opfcvx.solvers.control import Budget
 from pyomo_opfcvx.solvers.local.ipopt_executable import find_executable
 
 DEFAULT_TOLERANCE = 1e-4
+_MOST_HISTORY = 500
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class BestBounds:
         self,
         tol: float = DEFAULT_TOLERANCE,
         time_limit: float | None = None,
-        conic_solver: str = "clarabel",
+        conic_solver: str = "auto",
         ipopt_executable: Any = None,
         progress: Callable[[Progress], None] | None = None,
     ) -> None:
@@ -60,18 +61,27 @@ class BestBounds:
             find_executable(ipopt_executable)
         self.conic_solver, self.ipopt_executable = conic_solver, ipopt_executable
         self._progress, self.conic_tolerance = progress, 1e-8
-        self.case, self.stage, self.cost_unit = "", "reading", 1.0
+        self.case, self.stage = "", "reading"
         self.upper, self.violation = math.inf, math.inf
+        self.zero_margin = 0.0  # how far a bound may lie from an upper one that counts as zero
         self.lower, self.method = -math.inf, ""
         self.is_dual_bound = False  # whether the bound is at most the Lagrangian dual's value
         self.local_solver: str | None = None
         self.local_failure = "no local solve was run"
         self.steps: list[dict[str, Any]] = []
         self.notes: list[str] = []
+        self.history: list[dict[str, Any]] = []
+        self.explanation = ""  # sentences to follow the reason
+
+    def part(self, budget: Budget) -> BestBounds:
+        """Fresh bounds for a part of this search, with its settings."""
+        part = BestBounds(self.tol, None, self.conic_solver, self.ipopt_executable)
+        part.budget = budget
+        return part
 
     @property
     def gap(self) -> float:
-        return relative_gap(self.upper, self.lower, self.cost_unit)
+        return relative_gap(self.upper, self.lower, self.zero_margin)
 
     @property
     def is_settled(self) -> bool:
@@ -85,7 +95,7 @@ class BestBounds:
         """The lower bound at which the gap would be this fraction."""
         if self.upper == math.inf:
             return math.inf
-        return self.upper - fraction * gap_scale(self.upper, self.cost_unit)
+        return self.upper - max(fraction * abs(self.upper), self.zero_margin / 2)
 
     def conic_settings(self, stop_early: bool) -> ConicSettings:
         """At the default tolerance or less, only a zero gap leaves nothing more to learn."""
@@ -94,8 +104,11 @@ class BestBounds:
         return ConicSettings(self.budget, tolerance=self.conic_tolerance, target=target)
 
     def report(self, iteration: int = 0) -> None:
+        upper, lower, gap = strict_json([self.upper, self.lower, max(self.gap, 0.0)])
+        now = {"upper_bound": upper, "lower_bound": lower}
+        if not now.items() <= (self.history or [dict.fromkeys(now)])[-1].items():
+            self.history.append({"seconds": self.budget.elapsed, **now})
         if self._progress:
-            upper, lower, gap = strict_json([self.upper, self.lower, max(self.gap, 0.0)])
             self._progress(Progress(self.stage, iteration, upper, lower, gap, self.budget.elapsed))
 
     @contextmanager
@@ -118,20 +131,20 @@ class BestBounds:
         self.steps.append(strict_json(record))
         self.report()
 
-    def skips(self, step: dict[str, Any], sizes: list[int], optional: bool) -> bool:
-        """Whether time or memory is too short for these blocks. An optional step must finish."""
-        if obstacle := SolveEstimate.of(sizes).obstacle(self.budget, must_finish=optional):
-            self.skip(step, obstacle)
-        return obstacle is not None
+    def estimate(self, layout: Layout) -> SolveEstimate:
+        return SolveEstimate.of(layout.sizes, self.conic_solver)
 
-    def skip(self, step: dict[str, Any], cause: str) -> None:
-        step["status"] = f"skipped: {cause}"
-        self.notes.append(f"{step['method']} was {step['status']}.")
+    def skips(self, step: dict[str, Any], layout: Layout, optional: bool) -> bool:
+        """Whether time or memory is too short for these blocks. An optional step must finish."""
+        if obstacle := self.estimate(layout).obstacle(self.budget, must_finish=optional):
+            step["status"] = f"skipped: {obstacle}"
+            self.notes.append(f"{step['method']} was {step['status']}.")
+        return obstacle is not None
 
     def certificate(
         self, kind: type = Certificate, bound_only: bool = False, **details: Any
     ) -> Any:
-        verdict = verdict_for(self.upper, self.lower, self.cost_unit, self.tol)
+        verdict = verdict_for(self.upper, self.lower, self.zero_margin, self.tol)
         if bound_only and math.isfinite(self.lower):
             verdict = "bounded"
         has_gap = verdict in ("certified", "bounded") and not bound_only
@@ -140,7 +153,7 @@ class BestBounds:
         return kind(
             case=self.case,
             verdict=verdict,
-            reason=self._reason(verdict, bound_only),
+            reason=f"{self._reason(verdict, bound_only)} {self.explanation}".strip(),
             upper_bound=strict_json(self.upper),
             lower_bound=strict_json(lower),
             gap=strict_json(gap),
@@ -153,6 +166,8 @@ class BestBounds:
             local_solver=self.local_solver,
             notes=self.notes,
             steps=self.steps,
+            history=self.history[:: len(self.history) // _MOST_HISTORY + 1][:-1]
+            + self.history[-1:],
             **details,
         )
 
@@ -162,6 +177,14 @@ class BestBounds:
         percent = f"{100 * max(self.gap, min(self.tol, ZERO_GAP)):.3g}%"
         if verdict == "infeasible":
             return f"No operating point exists: a checked dual ray ({self.method}) proves it."
+        difference = abs(self.upper - self.lower)
+        if verdict == "certified" and difference > self.tol * abs(self.upper):
+            return (
+                f"The solution's cost, {self.upper:.3g}, is zero to the feasibility tolerance, and "
+                f"the lower bound differs from it by {difference:.3g}."
+            )
+        if self.gap == math.inf:
+            percent = f"{difference:.3g}"
         if verdict == "certified":
             return f"The solution, at {self.upper:.8g}, is globally optimal to within {percent}."
         if verdict == "bounded" and bound_only:

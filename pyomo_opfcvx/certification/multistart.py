@@ -1,14 +1,13 @@
 """Local solves from diverse starts, and the distinct optima that they reach."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pyomo_opfcvx.certification.candidates import Candidate
+from pyomo_opfcvx.certification.problem import Problem
 from pyomo_opfcvx.certification.search import Search
-from pyomo_opfcvx.network.network import Network
-from pyomo_opfcvx.network.point import Point, flat_start
-from pyomo_opfcvx.network.recovery import recover_point
 from pyomo_opfcvx.proof.verdict import relative_gap
 
 _SAME_COST = 2e-6
@@ -17,29 +16,27 @@ _SAME_COST = 2e-6
 _NEAREST_BASIN = {"mu_init": 1e-3, "obj_scaling_factor": 1e-3, "compl_inf_tol": 1e-7}
 
 
-def random_start(network: Network, random: np.random.Generator) -> Point:
-    """Voltages and dispatch anywhere within their limits; line angles from nearly flat to wide."""
-    graph, flat = network.graph, flat_start(network)
-    vm = random.uniform(network.v_min, np.minimum(network.v_max, flat.vm + 0.5))
+def random_start(problem: Problem, random: np.random.Generator) -> Any:
+    """Voltages anywhere within their limits, and line angles from nearly flat to wide."""
+    graph, domain = problem.graph, problem.domain
+    lower, upper = domain.voltage
+    vm = random.uniform(lower, np.minimum(upper, 1.5 * np.clip(1.0, lower, upper)))
     spread = np.radians(60) * random.uniform()
     # Scaled by impedance, so that a strong line is not asked to carry an absurd flow.
-    reach = np.minimum(5 / np.abs(graph.admittance), 1.0)
-    angle = np.clip(
-        spread * reach * random.standard_normal(graph.line_count), *network.angle_limits
-    )
-    span = np.abs(network.demand).sum() + 1e-3
-    lower, upper = network.dispatch.box
-    dispatch = random.uniform(
-        np.maximum(lower, flat.dispatch - span), np.minimum(upper, flat.dispatch + span)
-    )
-    return recover_point(network, np.concatenate([vm**2, np.cos(angle), np.sin(angle)]), dispatch)
+    reach = np.minimum(5 * graph.power_scale / np.abs(graph.admittance), 1.0)
+    angle = np.clip(spread * reach * random.standard_normal(graph.line_count), *domain.angle)
+    return problem.random_start(graph.products(vm, angle), random)
 
 
-def run_starts(search: Search, count: int, seed: int) -> None:
+def run_starts(
+    search: Search, count: int, seed: int, until: Callable[[], bool] = lambda: False
+) -> None:
     random = np.random.default_rng(seed)
     for number in range(count):
+        if until() or search.bounds.budget.stop:
+            return
         options = _NEAREST_BASIN if number % 3 != 2 else {}
-        search.solve_locally(random_start(search.network, random), "random start", **options)
+        search.solve_locally(random_start(search.problem, random), "random start", **options)
 
 
 def local_optima(search: Search, from_starts: list[Candidate]) -> list[dict[str, Any]]:
@@ -52,9 +49,9 @@ def local_optima(search: Search, from_starts: list[Candidate]) -> list[dict[str,
     for found in sorted(search.local_solutions, key=lambda solution: solution.cost):
         if (
             not groups
-            or relative_gap(found.cost, groups[-1]["cost"], bounds.cost_unit) > _SAME_COST
+            or relative_gap(found.cost, groups[-1]["cost"], bounds.zero_margin) > _SAME_COST
         ):
-            gap = max(relative_gap(found.cost, bounds.lower, bounds.cost_unit), 0.0)
+            gap = max(relative_gap(found.cost, bounds.lower, bounds.zero_margin), 0.0)
             groups.append(
                 {"cost": found.cost, "count": 0, "gap": gap if np.isfinite(gap) else None}
             )

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_opfcvx.certification.best_bounds import DEFAULT_TOLERANCE, BestBounds, Progress
-from pyomo_opfcvx.certification.cases.relaxed_opf import Relaxed, RelaxedOPF
+from pyomo_opfcvx.certification.cases.problem import CaseProblem
 from pyomo_opfcvx.certification.methods import prepare
+from pyomo_opfcvx.certification.relaxation.blocks import Blocks
+from pyomo_opfcvx.certification.relaxation.relaxed_problem import Relaxed, RelaxedProblem
 from pyomo_opfcvx.certification.result import Certificate
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.model.block import load_network
@@ -24,7 +26,7 @@ def recover(
     epsilon: float = 0.0,
     tol: float = DEFAULT_TOLERANCE,
     time_limit: float | None = None,
-    conic_solver: str = "clarabel",
+    conic_solver: str = "auto",
     progress: Callable[[Progress], None] | None = None,
     **options: Any,
 ) -> Certificate:
@@ -36,12 +38,12 @@ def recover(
     bounds = BestBounds(tol, time_limit, conic_solver, progress=progress)
     bounds.conic_tolerance = 1e-10  # the point must pass the AC check with no polishing
     epsilon = nonnegative("epsilon", epsilon)
-    search = Search(network := load_network(case, options), bounds)
-    method = prepare(network, relaxation, cuts=False)
+    search = Search(problem := CaseProblem(load_network(case, options)), bounds)
+    method = prepare(problem, relaxation, cuts=False)
     with bounds.budget.catching_interrupts():
         relaxed = method(search)
         if epsilon and not bounds.should_stop:
-            relaxed = _epsilon_ropf(search, epsilon)
+            relaxed = _epsilon_ropf(problem, bounds, epsilon)
         candidate = search.recover(relaxed)
     bounds.local_failure = "the relaxation gave no point"
     if candidate is not None and not search.offer_point(candidate):
@@ -52,14 +54,12 @@ def recover(
     return search.certificate()
 
 
-def _epsilon_ropf(search: Search, epsilon: float) -> Relaxed:
-    network, bounds = search.network, search.bounds
-    with bounds.step("epsilon-ropf", layout := ROPF3().layout(network.graph)) as step:
-        relaxation = RelaxedOPF(network, layout)
-        rewarded = relaxation.product_columns[np.flatnonzero(~oversatisfiable(network).all(axis=0))]
-        linear = relaxation.problem.linear.copy()
-        linear[rewarded[rewarded >= 0]] -= epsilon
-        relaxation.problem = replace(relaxation.problem, linear=linear)
+def _epsilon_ropf(problem: CaseProblem, bounds: BestBounds, epsilon: float) -> Relaxed:
+    with bounds.step("epsilon-ropf", layout := ROPF3().layout(problem.graph)) as step:
+        relaxation = RelaxedProblem(Blocks(problem, layout), problem.dual)
+        linear = relaxation.conic.linear.copy()
+        linear[np.flatnonzero(~oversatisfiable(problem.network).all(axis=0))] -= epsilon
+        relaxation.conic = replace(relaxation.conic, linear=linear)
         relaxed = relaxation.solve(bounds.conic_solver, bounds.conic_settings(False))
-        step["status"] = relaxed.stop.value
+        step["status"] = relaxed.solution.stop.value
     return relaxed

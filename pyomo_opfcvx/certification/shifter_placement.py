@@ -14,6 +14,7 @@ from pyomo_opfcvx.certification import strategy
 from pyomo_opfcvx.certification.best_bounds import DEFAULT_TOLERANCE, BestBounds, Progress
 from pyomo_opfcvx.certification.candidates import Candidate
 from pyomo_opfcvx.certification.cases.local_opf import LocalOPF
+from pyomo_opfcvx.certification.cases.problem import CaseProblem
 from pyomo_opfcvx.certification.result import Certificate
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.model.block import load_network
@@ -43,7 +44,7 @@ def place_shifters(
     *,
     tol: float = DEFAULT_TOLERANCE,
     time_limit: float | None = None,
-    conic_solver: str = "clarabel",
+    conic_solver: str = "auto",
     ipopt_executable: Any = None,
     progress: Callable[[Progress], None] | None = None,
     **options: Any,
@@ -59,20 +60,20 @@ def place_shifters(
     def certified(network: Network, known: Candidate | None) -> Search:
         bounds = BestBounds(tol, None, conic_solver, ipopt_executable, progress)
         bounds.budget = clock.budget
-        search = Search(network, bounds)
+        search = Search(CaseProblem(network, ipopt_executable), bounds)
         if known is None:
             search.solve_locally(None, "ac")
         else:
             search.offer_point(known)
             bounds.local_solver = searches[0].bounds.local_solver
-        strategy.bound_automatically(search, cuts=False)
+        strategy.bound_automatically(search)
         return search
 
     network = load_network(case, options)
     ranking: list[dict[str, Any]] = []
     with clock.budget.catching_interrupts():
         searches = [certified(network, None)]
-        Search(network, clock).relax("ropf3", ROPF3().layout(network.graph))
+        Search(CaseProblem(network), clock).relax("ropf3", ROPF3().layout(network.graph))
         while len(searches) <= count and not clock.should_stop:
             rows, best = _try_lines(searches[-1], clock)
             ranking = ranking or rows
@@ -81,7 +82,7 @@ def place_shifters(
             searches.append(certified(*best))
 
     first, last = searches[0].bounds, searches[-1]
-    chosen = list(last.network.shifters)[len(network.shifters) :]
+    chosen = list(_case_of(last).network.shifters)[len(network.shifters) :]
     limit = max(first.upper - clock.lower, 0.0) if math.isfinite(clock.lower) else math.nan
     placements = []
     for line, search in zip([None, *chosen], searches):
@@ -121,14 +122,15 @@ def _try_lines(
     search: Search, clock: BestBounds
 ) -> tuple[list[dict[str, Any]], tuple[Network, Candidate] | None]:
     """Rank the lines by the Lagrangian's slope in their shift, and solve with the steepest."""
-    network, graph, now = search.network, search.network.graph, search.best
+    case, graph, now = _case_of(search), search.graph, search.best
+    network = case.network
     useless = {graph.line_between[pair] for pair in nx.bridges(graph.rigid)}
     useless |= {line for line, _ in network.shifters.values()}
     slope = np.zeros(graph.line_count)
     if now is not None and now.multipliers is not None:
-        matrix = search.dual.matrix(now.multipliers)[0]
+        matrix = case.dual.matrix(now.multipliers)[0]
         mutual = graph.split(now.point.products(network))[1]
-        slope = np.abs(2 * (matrix[search.dual.from_node, graph.to_bus].conj() * mutual).imag)
+        slope = np.abs(2 * (matrix[case.dual.from_node, graph.to_bus].conj() * mutual).imag)
     lines = [k for k in np.argsort(-slope, kind="stable").tolist() if k not in useless]
     rows = [
         {"line": graph.line_name(k), "sensitivity": np.radians(slope[k]), "saving": None}
@@ -149,3 +151,8 @@ def _try_lines(
             if best is None or found.cost < best[1].cost:
                 best = trial, found
     return sorted(rows, key=lambda row: math.inf if row["saving"] is None else -row["saving"]), best
+
+
+def _case_of(search: Search) -> CaseProblem:
+    assert isinstance(search.problem, CaseProblem)
+    return search.problem

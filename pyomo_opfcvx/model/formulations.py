@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
 from pyomo.core import Block, cos, sin
@@ -160,15 +160,33 @@ class ROPF3(Relaxation):
         return []
 
 
-@dataclass(frozen=True, eq=False)
-class GivenLayout(Relaxation):
-    """A layout that has been worked out already."""
+RELAXATIONS = {r.label: r for r in (ROPF3(), ROPF2(split=True), ROPF2(), Chordal(), ROPF1())}
+_ALIASES = {"soc": "ropf3", "socp": "ropf3", "sdp": "chordal"}
 
-    name: ClassVar[str] = "given"
-    given: Layout
 
-    def groups(self, graph: Graph) -> Sequence[Sequence[int]]:
-        return self.given.blocks
+def split_name(name: Any, known: Collection[str], argument: str) -> tuple[str, bool]:
+    """The known name that this one stands for, and whether it ends in +cuts."""
+    spelled = name.strip().lower() if isinstance(name, str) else ""
+    plain = _ALIASES.get(plain := spelled.removesuffix("+cuts"), plain)
+    if plain not in known:
+        raise OptionError(
+            f"{argument} is {name!r}; it must be one of {', '.join(known)}, with or without "
+            "+cuts, or an object such as Chordal(). soc is ropf3, and sdp is chordal"
+        )
+    return plain, spelled.endswith("+cuts")
 
-    def layout(self, graph: Graph) -> Layout:
-        return self.given
+
+def as_relaxation(chosen: Any, argument: str = "the formulation") -> Relaxation:
+    if isinstance(chosen, Relaxation):
+        return chosen
+    name, cuts = split_name(chosen, RELAXATIONS, argument)
+    return replace(RELAXATIONS[name], cuts=cuts)
+
+
+def as_formulation(chosen: Any) -> Formulation:
+    if isinstance(chosen, Formulation):
+        return chosen
+    name, cuts = split_name(chosen, [AC.name, *RELAXATIONS], "the formulation")
+    if name == AC.name and cuts:
+        raise OptionError("the AC formulation is exact, so it takes no cuts")
+    return AC() if name == AC.name else as_relaxation(chosen)

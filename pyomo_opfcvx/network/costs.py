@@ -30,8 +30,13 @@ class Curve:
 
     @property
     def steepest(self) -> float:
-        """The size of the steepest slope; one for a flat curve, so that it can serve as a unit."""
         return float(np.abs(self.slopes).max()) or 1.0
+
+    @property
+    def unit(self) -> float:
+        """The size of an ordinary slope, which a penalty on the last segment does not change."""
+        sizes = np.sort(np.abs(self.slopes[self.slopes != 0]))
+        return float(sizes[(len(sizes) - 1) // 2]) if len(sizes) else 1.0
 
     def __call__(self, at: float) -> float:
         segment = min(max(int(np.searchsorted(self.x, at)) - 1, 0), len(self.x) - 2)

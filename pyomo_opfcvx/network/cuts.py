@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.network.circuit import Circuit, RatedEnds, rated_ends
 from pyomo_opfcvx.network.graph import Graph
 from pyomo_opfcvx.network.limits import Inequalities, squared_magnitude
 from pyomo_opfcvx.network.network import Network
 
-QUANTITIES = ("voltage", "angle", "active", "reactive")
+QUANTITIES = ("voltage", "angle", "active", "reactive", "bus_active", "bus_reactive")
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,12 +21,15 @@ class Domain:
 
     `voltage` is each bus's |V|. `angle` is the angle of each line's W, up to whole turns.
     `active` and `reactive` are the parts of each line's series flow (see `series_flow`).
+    `bus_active` and `bus_reactive` are the parts of each bus's injection (see `Circuit`).
     """
 
     voltage: Array
     angle: Array
     active: Array
     reactive: Array
+    bus_active: Array
+    bus_reactive: Array
 
     @classmethod
     def of(cls, network: Network) -> Domain:
@@ -35,10 +39,11 @@ class Domain:
 
     @classmethod
     def within(cls, voltage: Array, angle: Array) -> Domain:
-        free = np.full(angle.shape, np.inf) * [[-1], [1]]
-        return cls(
-            voltage, np.where(angle[1] - angle[0] < 2 * np.pi, angle, free), free, free.copy()
-        )
+        def free(like: Array) -> Array:
+            return np.full(like.shape, np.inf) * [[-1], [1]]
+
+        angle = np.where(angle[1] - angle[0] < 2 * np.pi, angle, free(angle))
+        return cls(voltage, angle, free(angle), free(angle), free(voltage), free(voltage))
 
     def copy(self) -> Domain:
         return Domain(*(self.range_of(quantity).copy() for quantity in QUANTITIES))
@@ -57,13 +62,11 @@ def series_flow(graph: Graph) -> Array:
     return np.array([y / np.abs(ratio) ** 2, 0 * y, -y / ratio, -1j * y / ratio])
 
 
-def cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
-    """The cuts for a domain, by family. They go with its voltage ranges and angle sectors."""
-    return (
-        voltage_cuts(network.graph, domain)
-        | current_cuts(network, domain)
-        | _flow_cuts(network.graph, domain)
-    )
+def line_cuts(circuit: Circuit, domain: Domain) -> dict[str, Inequalities]:
+    """The lines' cuts for a domain, by family. They go with its voltage ranges and sectors."""
+    graph = circuit.graph
+    rated = {name: _rating_cuts(graph, ends, domain) for name, ends in circuit.rated.items()}
+    return voltage_cuts(graph, domain) | rated | _flow_cuts(graph, domain)
 
 
 def voltage_cuts(graph: Graph, domain: Domain) -> dict[str, Inequalities]:
@@ -119,31 +122,23 @@ def _lifted_cuts(graph: Graph, domain: Domain) -> dict[str, Inequalities]:
 
 
 def current_cuts(network: Network, domain: Domain) -> dict[str, Inequalities]:
+    """The cuts from apparent-power limits, by branch."""
+    ends = rated_ends(network)
+    return {name: _rating_cuts(network.graph, ends[name], domain) for name in ends}
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def _rating_cuts(graph: Graph, ends: RatedEnds, domain: Domain) -> Inequalities:
     """|I|² = |S|² / |V|² <= rating² / |V|², which lies below its chord over the voltage range."""
-    branches, found = network.branches, {}
-    if network.options.flow_limit != "apparent":
-        return {}
-    y_ff, y_ft, y_tf, y_tt = branches.admittances()
-    for end, (name, bus, current) in enumerate(
-        [
-            ("current_from", branches.from_bus, (y_ff, y_ft)),
-            ("current_to", branches.to_bus, (y_tf, y_tt)),
-        ]
-    ):
-        usable = branches.limited[domain.voltage[0, bus[branches.limited]] > 0]
-        low, high = domain.voltage[:, bus[usable]] ** 2
-        squared_rating, size = branches.rating[usable] ** 2, np.abs(branches.impedance[usable])
-        coefficients = squared_magnitude(*current)[:, usable]
-        coefficients[end] += squared_rating / (low * high)
-        limit = squared_rating * (1 / low + 1 / high)
-        # A cut that the voltage limits imply by a wide margin would only spoil the scaling.
-        binds = limit * size**2 < 16
-        found[name] = Inequalities(
-            network.branch_rows((coefficients * size)[:, binds], usable[binds]),
-            (limit * size)[binds],
-            usable[binds],
-        )
-    return found
+    bus = np.where(ends.end, graph.to_bus[ends.line], graph.from_bus[ends.line])
+    low, high = domain.voltage[:, bus] ** 2
+    coefficients, size = squared_magnitude(ends.on_from, ends.on_to), ends.impedance
+    coefficients[ends.end, np.arange(len(bus))] += ends.rating**2 / (low * high)
+    limit = ends.rating**2 * (1 / low + 1 / high)
+    # A cut that the voltage limits imply by a wide margin would only spoil the scaling.
+    binds = limit * size**2 < 16
+    rows = graph.line_rows((coefficients * size)[:, binds], ends.line[binds])
+    return Inequalities(rows, (limit * size)[binds], ends.owners[binds])
 
 
 @np.errstate(invalid="ignore", divide="ignore")

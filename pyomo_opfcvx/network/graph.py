@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_opfcvx.arrays import Array, Sparse
+from pyomo_opfcvx.arrays import Array, Sparse, find, pair_keys
 from pyomo_opfcvx.errors import OptionError
 
 
@@ -69,19 +69,35 @@ class Graph:
         return graph
 
     @cached_property
+    def adjacency(self) -> Sparse:
+        shape = (self.bus_count, self.bus_count)
+        one_way = sp.csr_matrix((np.ones(self.line_count), (self.from_bus, self.to_bus)), shape)
+        return (one_way + one_way.T).tocsr()
+
+    @cached_property
     def island(self) -> Array:
         """The island number of each bus."""
-        shape = (self.bus_count, self.bus_count)
-        adjacency = sp.coo_matrix((np.ones(self.line_count), (self.from_bus, self.to_bus)), shape)
-        return connected_components(adjacency, directed=False)[1]
+        return connected_components(self.adjacency, directed=False)[1]
 
     @property
     def island_count(self) -> int:
-        return int(self.island.max()) + 1
+        return int(self.island.max(initial=-1)) + 1
 
     @property
     def product_count(self) -> int:
         return self.bus_count + 2 * self.line_count
+
+    @cached_property
+    def power_scale(self) -> float:
+        """The size of an ordinary flow: one in per unit, unless the base power is far off."""
+        typical = float(np.median(np.abs(self.admittance))) if self.line_count else 1.0
+        return 1.0 if 1 <= typical <= 1000 else typical / 20
+
+    def rigid_line(self, first: Array, second: Array) -> Array:
+        """The line with no shifter between each pair of buses, or -1."""
+        lines, count = np.flatnonzero(~self.shifted), self.bus_count + self.line_count
+        known = pair_keys(self.from_bus[lines], self.to_bus[lines], count)
+        return np.append(lines, -1)[find(pair_keys(first, second, count), known)]
 
     def line_rows(self, coefficients: Array, lines: Array) -> Sparse:
         """Rows over the products, from coefficients on a line's |V_f|², |V_t|², c and s."""

@@ -1,218 +1,130 @@
-"""The Lagrangian dual function of OPF, evaluated with an allowance for rounding.
+"""The Lagrangian dual function of a network's OPF. Every bound on a case comes from here.
 
-Every lower bound on a network comes from here, and so does `verify`'s. It trusts nothing about
-the multipliers: any numbers at all give a valid bound, and good ones give a tight one.
-
-At an AC point, the cost is at least the Lagrangian
-
-    constant + Σ (f(x) - price x) + V* A V,
-
-and V* A V >= V* E V for E = A - F F*, whatever F is. Each |E_ij| |V_i| |V_j| is at most
-|E_ij| (|V_i|² + |V_j|²) / 2, which leaves a sum of terms in one variable each to minimise.
+Beside V* A V, which `VoltageDual` bounds, the Lagrangian is a constant plus Σ (f(x) - price x)
+over the dispatch, and each of those terms is minimised over its own limits.
 """
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
-from pyomo_opfcvx.arrays import Array, Sparse, box_minimum, times
-from pyomo_opfcvx.network.cuts import Domain, cuts
-from pyomo_opfcvx.network.limits import angle_sectors, apparent_limit_ends, linear_flow_limits
+from pyomo_opfcvx.arrays import Array, near_minimum, times
+from pyomo_opfcvx.network.circuit import Circuit
+from pyomo_opfcvx.network.cuts import Domain
+from pyomo_opfcvx.network.limits import apparent_limit_ends, linear_flow_limits
 from pyomo_opfcvx.network.network import Network
-
-LIMIT_FAMILIES = ("angle_min", "angle_max", "flow_limit_from", "flow_limit_to", "flow_limit_across")
-FAMILIES = (
-    *LIMIT_FAMILIES,
-    *("c_min", "c_max", "s_min", "s_max", "lifted_low", "lifted_high", "wide_angle"),
-    *("current_from", "current_to", "active_min", "active_max", "reactive_min", "reactive_max"),
-    *("loss_low", "loss_high"),
+from pyomo_opfcvx.network.ranges import injection_ranges, reachable_dispatch
+from pyomo_opfcvx.proof.voltage_dual import (
+    FAMILIES,
+    LIMIT_FAMILIES,
+    Terms,
+    VoltageDual,
+    VoltageMultipliers,
+    blank_fields,
 )
 
+__all__ = ["FAMILIES", "LIMIT_FAMILIES", "DualFunction", "Multipliers"]
 
-@dataclass(frozen=True, eq=False)
-class Multipliers:
-    """The paper's Θ, and a factor of A(Θ)."""
 
-    cost_weight: float  # one for a bound on the cost, zero for a proof of infeasibility
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Multipliers(VoltageMultipliers):
+    """The paper's Θ."""
+
     balance: Array  # complex, by bus: the prices of active and reactive power
     apparent: Array  # complex, by branch end with an apparent-power limit
-    inequalities: Array  # [family, line or branch]
     capability: Array
-    factor: Sparse  # complex; a row for each bus, then one for each shifted line
 
     @classmethod
     def zeros(cls, network: Network) -> Multipliers:
-        graph = network.graph
         return cls(
-            1.0,
-            np.zeros(graph.bus_count, dtype=complex),
-            np.zeros(len(apparent_limit_ends(network)[0]), dtype=complex),
-            np.zeros((len(FAMILIES), len(network.branches.names))),
-            np.zeros(len(network.dispatch.capability_limit)),
-            sp.csr_array((graph.bus_count + int(graph.shifted.sum()), 0), dtype=complex),
+            balance=np.zeros(network.graph.bus_count, dtype=complex),
+            apparent=np.zeros(len(apparent_limit_ends(network)[0]), dtype=complex),
+            capability=np.zeros(len(network.dispatch.capability_limit)),
+            **blank_fields(network.graph, len(network.branches.names)),
         )
 
-    def times(self, scale: float) -> Multipliers:
-        return Multipliers(
-            scale * self.cost_weight,
-            scale * self.balance,
-            scale * self.apparent,
-            scale * self.inequalities,
-            scale * self.capability,
-            math.sqrt(scale) * self.factor,
-        )
 
-    @property
-    def uses_cuts(self) -> bool:
-        return bool(self.inequalities[len(LIMIT_FAMILIES) :].any())
-
-
-class DualFunction:
-    """The dual function over the network's limits and, if given, the cuts of a domain."""
-
-    def __init__(self, network: Network, domain: Domain | None = None) -> None:
-        self.network, graph = network, network.graph
-        families = linear_flow_limits(network) | ({} if domain is None else cuts(network, domain))
-        self.domain = domain = domain or Domain.of(network)
-        families |= angle_sectors(network.graph, *domain.angle)
-        self.rows = sp.vstack([rows.matrix for rows in families.values()], format="csr")
-        self.limits = np.concatenate([rows.limit for rows in families.values()])
-        self.slots = (
-            np.concatenate(
-                [np.full(len(r.owners), FAMILIES.index(n)) for n, r in families.items()]
-            ),
-            np.concatenate([rows.owners for rows in families.values()]),
-        )
+class DualFunction(VoltageDual):
+    def __init__(self, network: Network) -> None:
+        self.network, dispatch = network, network.dispatch
         self.ends, self.ratings = apparent_limit_ends(network)
         self.end_bus = np.concatenate([network.branches.from_bus, network.branches.to_bus])
-        # Behind a shifter sits a node with its from bus's |V| and an angle of its own.
-        self.node_bus = np.concatenate([np.arange(graph.bus_count), graph.from_bus[graph.shifted]])
-        self.from_node = graph.from_bus.copy()
-        self.from_node[graph.shifted] = np.arange(graph.bus_count, len(self.node_bus))
-        self.box = _reachable_dispatch(network)
-        self._coefficients = sp.vstack([network.flows.conj(), self.rows]).T.tocsr()
-        self._sizes = abs(self._coefficients)
+        self.box = reachable_dispatch(network)
+        self._flows = network.flows.conj().T.tocsr()
+        self._gains, self._rules = dispatch.injection.T.tocsr(), dispatch.capability.T.tocsr()
+        self._sizes = abs(self._flows), abs(self._gains), abs(self._rules)
+        longest = np.diff(self._flows.indptr).max(initial=0)
+        limits = linear_flow_limits(network)
+        super().__init__(Circuit.of(network), Domain.of(network), limits, longest)
 
-    def matrix(
-        self, multipliers: Multipliers, direction: Array | None = None
-    ) -> tuple[Sparse, Array]:
-        """A(Θ) without the voltage limits' multipliers, and the size of what each row sums."""
-        network, graph = self.network, self.network.graph
-        on_flows = multipliers.balance[self.end_bus]
+    def zeros(self) -> Multipliers:
+        return Multipliers.zeros(self.network)
+
+    def own_terms(self, multipliers: Multipliers, cutoff: float) -> Terms:
+        network, dispatch, buses = self.network, self.network.dispatch, slice(self.graph.bus_count)
+        weight, balance = max(multipliers.cost_weight, 0.0), multipliers.balance
+        flow_sizes, gain_sizes, rule_sizes = self._sizes
+        on_flows = balance[self.end_bus]
         on_flows_size = np.abs(on_flows)
         on_flows[self.ends] += multipliers.apparent
         on_flows_size[self.ends] += np.abs(multipliers.apparent)
-        on_rows = np.maximum(multipliers.inequalities[self.slots], 0)
-        slope = (self._coefficients @ np.concatenate([on_flows, on_rows])).real
-        size = self._sizes @ np.concatenate([on_flows_size, on_rows])
-        slope[: graph.bus_count] += (multipliers.balance * network.shunt).real
-        size[: graph.bus_count] += np.abs(multipliers.balance * network.shunt)
-        if direction is not None:
-            slope, size = slope + direction, size + np.abs(direction)
-        own, mutual = graph.split(slope)
-        own_size, mutual_size = graph.split(size)
-        buses, count = np.arange(graph.bus_count), len(self.node_bus)
-        row = np.concatenate([buses, self.from_node, graph.to_bus])
-        column = np.concatenate([buses, graph.to_bus, self.from_node])
-        entries = np.concatenate([own, mutual / 2, mutual.conj() / 2])
-        sizes = np.concatenate([own_size, *[np.abs(mutual_size)] * 2])
-        matrix = sp.csr_array((entries, (row, column)), (count, count))
-        return matrix, np.bincount(row, sizes, count)
+        slope, slope_size = (self._flows @ on_flows).real, flow_sizes @ on_flows_size
+        slope[buses] += (balance * network.shunt).real
+        slope_size[buses] += np.abs(balance * network.shunt)
 
-    @np.errstate(over="ignore", invalid="ignore")
-    def __call__(
-        self, multipliers: Multipliers, direction: Array | None = None, cutoff: float = 0.0
-    ) -> float:
-        """A lower bound on cost_weight * (cost - cutoff) + direction @ products at AC points."""
-        network, dispatch, factor = self.network, self.network.dispatch, multipliers.factor
-        weight, balance = max(multipliers.cost_weight, 0.0), multipliers.balance
-        matrix, size = self.matrix(multipliers, direction)
-        residual = (matrix - factor @ factor.conj().T).tocsr()
-        diagonal, spread = residual.diagonal(), abs(residual).sum(axis=1)
-        magnitude = abs(factor)
-        size = size + magnitude @ magnitude.sum(axis=0) + spread
-        # A sum of n rounded terms is off by at most n eps times the sum of their sizes. The 64
-        # covers the operations behind each coefficient.
-        longest = sum(
-            np.diff(m.tocsr().indptr).max(initial=0) for m in (self._sizes, factor, residual)
-        )
-        rounding = (longest + 64) * np.finfo(float).eps
-        slope = diagonal.real - (spread - np.abs(diagonal)) - rounding * size
-        voltages = box_minimum(np.bincount(self.node_bus, slope), *self.domain.voltage**2)
-
-        on_rules = multipliers.capability
-        on_rules = np.where(dispatch.capability_is_equality, on_rules, np.maximum(on_rules, 0))
-        price = (balance.conj() @ dispatch.injection).real - on_rules @ dispatch.capability
-        price_size = np.abs(balance) @ abs(dispatch.injection)
-        price_size += np.abs(on_rules) @ abs(dispatch.capability)
+        on_rules, price = self._on_rules(multipliers), self.prices(multipliers)
+        price_size = gain_sizes @ np.abs(balance) + rule_sizes @ np.abs(on_rules)
         x = dispatch.costs.best_response(price, weight, *self.box)
         reach = np.where(np.isfinite(self.box), np.abs(self.box), np.abs(x)).max(axis=0)
-        parts = np.concatenate(
-            [
-                voltages,
-                weight * dispatch.costs.below(x) - price * x,
-                balance.real * network.demand.real,
-                balance.imag * network.demand.imag,
-                -np.abs(multipliers.apparent) * self.ratings,
-                -np.maximum(multipliers.inequalities[self.slots], 0) * self.limits,
-                -on_rules * dispatch.capability_limit,
-                [-weight * cutoff if weight else 0.0],
-            ]
-        )
-        sizes = (
-            np.abs(parts).sum() + weight * dispatch.costs.magnitude(x).sum() + price_size @ reach
-        )
-        return float(math.fsum(parts) - rounding * sizes) if np.isfinite(sizes) else -math.inf
+        least = [
+            weight * dispatch.costs.below(x) - price * x,
+            balance.real * network.demand.real,
+            balance.imag * network.demand.imag,
+            -np.abs(multipliers.apparent) * self.ratings,
+            -on_rules * dispatch.capability_limit,
+            np.array([-weight * cutoff if weight else 0.0]),
+        ]
+        size = weight * dispatch.costs.magnitude(x).sum() + price_size @ reach
+        return Terms(slope, slope_size, np.concatenate(least), size)
+
+    def injections_within(self, multipliers: Multipliers, room: float) -> Array:
+        costs, weight = self.network.dispatch.costs, multipliers.cost_weight
+        slope, squares = weight * costs.polynomials[1:3]
+        box = near_minimum(slope - self.prices(multipliers), squares, *self.box, np.array(room))
+        is_quadratic = ~costs.polynomials[3:].any(axis=0) & (squares >= 0)
+        is_quadratic[list(costs.curves)] = False
+        return injection_ranges(self.network, *np.where(is_quadratic, box, self.box))
+
+    def prices(self, multipliers: Multipliers) -> Array:
+        """What each dispatch variable earns, less what its capability rules charge."""
+        earned = (self._gains @ multipliers.balance.conj()).real
+        return earned - self._rules @ self._on_rules(multipliers)
 
     def affordable(self, multipliers: Multipliers) -> Multipliers:
         """Clip the prices at which an unlimited generator would make the function -inf.
 
         This is a repair for solvers' multipliers. A bound's validity does not rest on it.
         """
-        dispatch = self.network.dispatch
+        dispatch, gains = self.network.dispatch, self._gains
         unlimited = np.isinf(dispatch.box)
         if not unlimited.any():
             return multipliers
-        by_variable = dispatch.injection.tocsc()
         weight = np.array(max(multipliers.cost_weight, 0.0))
-        least, greatest = (times(weight, slopes) for slopes in dispatch.costs.slope_range())
-        least, greatest = np.where(unlimited, [least, greatest], [[-np.inf], [np.inf]])
-        alone = np.flatnonzero(np.diff(by_variable.indptr) == 1)
-        bus, gain = (
-            part[by_variable.indptr[alone]] for part in (by_variable.indices, by_variable.data)
-        )
+        slopes = np.array([times(weight, side) for side in dispatch.costs.slope_range()])
+        slopes += self._rules @ self._on_rules(multipliers)
+        slopes = np.where(unlimited, slopes, [[-np.inf], [np.inf]])
+        alone = np.flatnonzero(np.diff(gains.indptr) == 1)
+        bus, gain = (part[gains.indptr[alone]] for part in (gains.indices, gains.data))
         balance = multipliers.balance.copy()
         for prices, sign in ((balance.real, gain.real), (balance.imag, gain.imag)):
             used = sign != 0
-            low, high = np.sort(np.array([least, greatest])[:, alone[used]] / sign[used], axis=0)
+            low, high = np.sort(slopes[:, alone[used]] / sign[used], axis=0)
             np.maximum.at(prices, bus[used], low)
             np.minimum.at(prices, bus[used], high)
         return replace(multipliers, balance=balance)
 
-
-def _reachable_dispatch(network: Network) -> Array:
-    """The dispatch limits, narrowed to what the rest of each bus could possibly balance."""
-    graph, ceiling = network.graph, network.v_ceiling
-    mutual = ceiling[graph.from_bus] * ceiling[graph.to_bus]
-    capacity = abs(network.outflow) @ np.concatenate([ceiling**2, mutual, mutual])
-    capacity = 1.001 * (capacity + np.abs(network.demand))
-    lower, upper = (side.copy() for side in network.dispatch.box)
-    for part in (network.dispatch.injection.real, network.dispatch.injection.imag):
-        entries = part.tocoo()
-        used = entries.data != 0
-        bus, variable, gain = entries.row[used], entries.col[used], entries.data[used]
-        for sign in (1.0, -1.0):
-            least = box_minimum(sign * gain, lower[variable], upper[variable])
-            endless = np.isinf(least)
-            slack = np.where(endless, 0, np.maximum(-least, 0))
-            room = (capacity + 1.001 * np.bincount(bus, slack, len(capacity)))[bus] / np.abs(gain)
-            held = np.bincount(bus, endless, len(capacity))[bus] == endless
-            np.fmin.at(upper, variable[held & (sign * gain > 0)], room[held & (sign * gain > 0)])
-            np.fmax.at(lower, variable[held & (sign * gain < 0)], -room[held & (sign * gain < 0)])
-    # Limits that cross only mean that there is no AC point; keep the box a box.
-    crossed = lower > upper
-    return np.where(crossed, network.dispatch.box, [lower, upper])
+    def _on_rules(self, multipliers: Multipliers) -> Array:
+        is_equality, on_rules = self.network.dispatch.capability_is_equality, multipliers.capability
+        return np.where(is_equality, on_rules, np.maximum(on_rules, 0))

@@ -2,29 +2,63 @@
 
 import math
 
-ZERO_GAP = 1e-6
+import numpy as np
 
+from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.network.network import Network
+from pyomo_opfcvx.network.point import FEASIBILITY_TOLERANCE, Point
+
+ZERO_GAP = 1e-6
 # A feasible point may miss its constraints by 1e-6, so it may also undercut a bound slightly.
 _UNDERCUT = 2e-6
 
 
-def gap_scale(upper: float, cost_unit: float) -> float:
-    """What the gap is relative to: |upper|, unless that is zero to the feasibility tolerance.
+def relative_gap(upper: float, lower: float, zero_margin: float = 0.0) -> float:
+    """(upper - lower) / |upper|: infinite while a bound is missing, and negative if they cross.
 
-    `cost_unit` is the cost of one per unit from the cheapest source that is not free.
+    No relative gap can be asked of a cost that is zero. Bounds within its margin have none.
     """
-    return abs(upper) if abs(upper) > 1e-6 * cost_unit else cost_unit
+    if upper == math.inf:
+        return math.inf
+    if abs(upper - lower) <= zero_margin:
+        return 0.0
+    return (upper - lower) / abs(upper) if upper else math.copysign(math.inf, -lower)
 
 
-def relative_gap(upper: float, lower: float, cost_unit: float) -> float:
-    """Infinite while either bound is missing; negative if the bounds cross."""
-    return math.inf if upper == math.inf else (upper - lower) / gap_scale(upper, cost_unit)
-
-
-def verdict_for(upper: float, lower: float, cost_unit: float, tol: float) -> str:
+def verdict_for(upper: float, lower: float, zero_margin: float, tol: float) -> str:
     if upper == math.inf:
         return "infeasible" if lower == math.inf else "inconclusive"
-    gap = relative_gap(upper, lower, cost_unit)
-    if gap < -_UNDERCUT or gap == math.inf:
+    gap = relative_gap(upper, lower, zero_margin)
+    if gap < -_UNDERCUT or not math.isfinite(lower):
         return "inconclusive"
     return "certified" if gap <= tol else "bounded"
+
+
+def zero_margin(cost: float, changes: Array, free_changes: Array) -> float:
+    """How far a bound may lie from a cost that counts as zero; nothing for any other cost.
+
+    `changes` is [down or up, variable]: what the cost gains when one variable moves by the
+    feasibility tolerance, but not past a limit. The cost counts as zero if such moves can make it
+    so. `free_changes` are the same without limits, and the gentlest of them widens the margin.
+    """
+    falls, rises = (
+        np.maximum(-changes, 0).max(axis=0).sum(),
+        np.maximum(changes, 0).max(axis=0).sum(),
+    )
+    if not -rises <= cost / (1 + 1e-6) <= falls:
+        return 0.0
+    sizes = np.abs(free_changes[free_changes != 0])
+    return 2 * abs(cost) + (float(sizes.min()) if len(sizes) else 0.0)
+
+
+def dispatch_zero_margin(network: Network, point: Point) -> float:
+    dispatch, x = network.dispatch, point.dispatch
+    # On a huge base power, the tolerance would otherwise account for a real share of the load.
+    step = FEASIBILITY_TOLERANCE * min(np.abs(network.demand).sum() or 1.0, 1.0)
+    moved = np.array([x - step, x + step])
+    now = dispatch.costs.of(x)
+    changes, free_changes = (
+        np.array([dispatch.costs.of(side) - now for side in sides])
+        for sides in (np.clip(moved, dispatch.lower, dispatch.upper), moved)
+    )
+    return zero_margin(float(now.sum()), changes, free_changes)

@@ -8,7 +8,6 @@ from pyomo.core import Block, Constraint, ConstraintList, VarList, quicksum
 
 from pyomo_opfcvx.algebra.forms import Node
 from pyomo_opfcvx.arrays import Array
-from pyomo_opfcvx.errors import ModelError
 from pyomo_opfcvx.model.costs import convex_expansion
 from pyomo_opfcvx.model.expressions import add_variables, row_sums
 from pyomo_opfcvx.network.costs import Curve
@@ -72,8 +71,6 @@ def _polynomial(model: Block, coefficients: Array, lower: float, upper: float) -
     factors = np.append(expanded, 0.0).tolist()
     term, slope = factors[0], factors[1]
     for power, factor in enumerate(factors[2:], start=2):
-        if factor < 0:
-            raise ModelError("a polynomial cost has no form in powers that are each convex")
         if not factor:
             continue
         # A fractional power needs a nonnegative base, so its share comes in two signed parts.

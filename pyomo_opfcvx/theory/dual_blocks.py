@@ -16,7 +16,7 @@ from pyomo.core import Block, quicksum
 from pyomo_opfcvx.algebra.forms import Node
 from pyomo_opfcvx.algebra.psd import psd_relation
 from pyomo_opfcvx.arrays import Array, Sparse
-from pyomo_opfcvx.model.cones import difference_basis, line_links
+from pyomo_opfcvx.model.cones import block_bases
 from pyomo_opfcvx.model.expressions import add_constraints, add_variables
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.proof.dual_function import DualFunction
@@ -24,12 +24,12 @@ from pyomo_opfcvx.proof.dual_function import DualFunction
 
 class DualBlocks:
     def __init__(self, dual: DualFunction, layout: Layout) -> None:
-        graph, links = dual.network.graph, line_links(dual.network.graph)
+        graph = dual.graph
         self.graph, self.node_bus, self.fill_count = graph, dual.node_bus, len(layout.fill)
         lines = list(zip(dual.from_node.tolist(), graph.to_bus.tolist()))
         self.pairs = {pair: k for k, pair in enumerate(lines + layout.fill)}
         self.nodes = [lines[k] for k in layout.lines.tolist()] + layout.blocks
-        bases = [difference_basis(nodes, links).conj().T for nodes in self.nodes]
+        bases = [basis.conj().T for basis in block_bases(graph, self.nodes)]
         self.lifts = [np.hstack([basis, 1j * basis[:, 1:]]) for basis in bases]
 
     def add_to(self, model: Block, slopes: list[Node]) -> None:

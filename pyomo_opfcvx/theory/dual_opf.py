@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pyomo_opfcvx.algebra.forms import Node
 from pyomo_opfcvx.arrays import Array, Sparse
 from pyomo_opfcvx.errors import ModelError
 from pyomo_opfcvx.model.block import load_network
+from pyomo_opfcvx.model.costs import with_conic_costs
 from pyomo_opfcvx.model.expressions import add_constraints, add_variables, get_values, row_sums
 from pyomo_opfcvx.model.formulations import Chordal
 from pyomo_opfcvx.model.layout import Layout
@@ -42,17 +44,14 @@ class DualOPF(ConcreteModel):
         model._blocks = DualBlocks(model._dual, layout)
         constant, slopes = model._add_network_multipliers(network)
         model._blocks.add_to(model, slopes)
-        conjugates = add_conjugate_costs(model, network.dispatch)
+        conjugates = add_conjugate_costs(model, with_conic_costs(network).dispatch)
         model.bound = Objective(expr=constant + conjugates, sense=maximize)
         return model
 
     def matrix(self) -> Sparse:
         """A(Θ) at the current values: complex, in the order of `buses`, then a row a shifter."""
-        multipliers, count = self.multipliers(), len(self.buses)
-        behind_shifters = (multipliers.factor @ multipliers.factor.conj().T).diagonal().real[count:]
-        diagonal = np.append(self._on_voltage_limits(), behind_shifters)
-        np.subtract.at(diagonal, self._dual.node_bus[count:], behind_shifters)
-        return (self._dual.matrix(multipliers)[0] + sp.diags_array(diagonal)).tocsr()
+        multipliers = self.multipliers()
+        return (self._dual.matrix(multipliers)[0] + sp.diags_array(multipliers.diagonal)).tocsr()
 
     def rank_test(self) -> dict[str, Any]:
         """Theorem 1's sufficient condition: rank A(Θ) = n - 1, on each island."""
@@ -63,15 +62,19 @@ class DualOPF(ConcreteModel):
         return dict(zip(self.buses, self._null_space().voltage.tolist()))
 
     def multipliers(self) -> Multipliers:
-        inequalities = Multipliers.zeros(self._dual.network).inequalities
-        inequalities[self._dual.slots] = self._values("limit_price")
-        return Multipliers(
-            1.0,
-            self._values("p_price") + 1j * self._values("q_price"),
-            self._values("p_flow_price") + 1j * self._values("q_flow_price"),
-            inequalities,
-            self._values("capability_price"),
-            self._blocks.factor(self._values("block_entry")),
+        blank, dual = self._dual.zeros(), self._dual
+        blank.inequalities[dual.slots] = self._values("limit_price")
+        factor = self._blocks.factor(self._values("block_entry"))
+        count = len(self.buses)
+        behind_shifters = (factor @ factor.conj().T).diagonal().real[count:]
+        diagonal = np.append(self._on_voltage_limits(), behind_shifters)
+        np.subtract.at(diagonal, dual.node_bus[count:], behind_shifters)
+        return replace(
+            blank,
+            balance=self._values("p_price") + 1j * self._values("q_price"),
+            apparent=self._values("p_flow_price") + 1j * self._values("q_flow_price"),
+            capability=self._values("capability_price"),
+            diagonal=diagonal,
         )
 
     def _values(self, name: str) -> Array:

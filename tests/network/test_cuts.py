@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from pyomo_opfcvx.model.block import load_network
-from pyomo_opfcvx.network.cuts import Domain, cuts
+from pyomo_opfcvx.network.circuit import Circuit
+from pyomo_opfcvx.network.cuts import Domain, line_cuts
 from pyomo_opfcvx.network.limits import angle_sectors
 from pyomo_opfcvx.proof.dual_function import FAMILIES
 from tests.networks import random_tables
@@ -44,11 +45,14 @@ def test_cuts_hold_at_every_point_of_their_domain(seed):
             around(random, np.angle(mutual) + turns, 2 * np.pi),
             around(random, flow.real, 5.0),
             around(random, flow.imag, 5.0),
+            *np.full((2, 2, 6), np.inf) * [[-1], [1]],
         )
         domain.voltage[1, random.integers(6)] = np.inf
         domain.active[0, random.integers(graph.line_count)] = -np.inf
         products = np.concatenate([abs(voltage) ** 2, mutual.real, mutual.imag])
-        for name, rows in (cuts(network, domain) | angle_sectors(graph, *domain.angle)).items():
+        for name, rows in (
+            line_cuts(Circuit.of(network), domain) | angle_sectors(graph, *domain.angle)
+        ).items():
             rounding = 1e-13 * (abs(rows.matrix) @ abs(products) + abs(rows.limit) + 1)
             assert (rows.matrix @ products <= rows.limit + rounding).all(), name
             seen |= {name} if len(rows.limit) else set()
@@ -57,4 +61,6 @@ def test_cuts_hold_at_every_point_of_their_domain(seed):
 
 def test_limits_of_a_whole_turn_give_no_angle_cuts():
     network = load_network(random_tables(0, limits=False), {})
-    assert not any(len(rows.limit) for rows in cuts(network, Domain.of(network)).values())
+    assert not any(
+        len(rows.limit) for rows in line_cuts(Circuit.of(network), Domain.of(network)).values()
+    )

@@ -8,12 +8,13 @@ import scipy.sparse as sp
 
 import pyomo_opfcvx as opf
 from pyomo_opfcvx.certification.best_bounds import BestBounds
-from pyomo_opfcvx.certification.cases.relaxed_opf import RelaxedOPF
+from pyomo_opfcvx.certification.cases.problem import CaseProblem
+from pyomo_opfcvx.certification.methods import prepare
+from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.model.block import load_network
-from pyomo_opfcvx.model.formulations import Chordal
-from pyomo_opfcvx.network.cuts import Domain
+from pyomo_opfcvx.network.ranges import whole_domain
 from pyomo_opfcvx.proof.dual_function import DualFunction, Multipliers
-from pyomo_opfcvx.proof.tree import cost_bound
+from pyomo_opfcvx.proof.tree import proved_bound
 from tests.io.support import polynomial
 from tests.networks import INPUTS, RING, RING_COST, at_most, edited, random_network
 
@@ -27,14 +28,18 @@ PROBLEMS = [
 ]
 
 
+def cost_bound(dual, multipliers):
+    return proved_bound(dual, whole_domain(dual.network), multipliers)[0]
+
+
 @pytest.mark.parametrize(("case", "options"), PROBLEMS)
 def test_disturbed_multipliers_still_give_a_bound(case, options):
     """Near the optimal multipliers the bound has no slack in which an error could hide."""
     random, network = np.random.default_rng(0), load_network(case, options)
     optimum = opf.certify(case, **options).upper_bound
-    relaxed = RelaxedOPF(network, Chordal().layout(network.graph), cuts=True)
-    best = relaxed.solve("clarabel", BestBounds().conic_settings(False)).multipliers
-    dual = DualFunction(network, Domain.of(network))
+    problem = CaseProblem(network)
+    best = prepare(problem, "chordal", cuts=True)(Search(problem, BestBounds())).multipliers
+    dual = problem.dual
     assert at_most(optimum, cost_bound(dual, best), 1e-3)
 
     def disturbed(values, size):
@@ -43,10 +48,14 @@ def test_disturbed_multipliers_still_give_a_bound(case, options):
         return values + size * noise * (random.uniform(size=np.shape(values)) < 0.3)
 
     for _ in range(200):
-        name = random.choice(["cost_weight", "balance", "apparent", "inequalities", "factor"])
+        name = random.choice(
+            ["cost_weight", "balance", "apparent", "inequalities", "bus_cuts", "diagonal", "factor"]
+        )
         size = 10 ** random.uniform(-4, 3)
         if name == "factor":
-            changed = sp.csr_array(disturbed(best.factor.toarray(), size / 100))
+            changed = sp.csr_array(
+                disturbed(np.zeros((len(best.diagonal),) * 2, complex), size / 100)
+            )
         else:
             changed = disturbed(getattr(best, name), size)
         multipliers = replace(best, **{name: changed}).times(10 ** random.uniform(-30, 30))

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 from pyomo.core import Var
 
-from pyomo_opfcvx.certification.cases.relaxed_opf import Relaxed, typical_price
+from pyomo_opfcvx.certification.cases.problem import CaseProblem
+from pyomo_opfcvx.certification.relaxation.relaxed_problem import Relaxed, definite
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.model.expressions import set_values
 from pyomo_opfcvx.model.formulations import Chordal
-from pyomo_opfcvx.proof.tree import cost_bound
+from pyomo_opfcvx.proof.voltage_dual import cost_bound
 from pyomo_opfcvx.solvers.conic.backends import solve_scaled
 from pyomo_opfcvx.solvers.conic.conic_model import ConicModel
 from pyomo_opfcvx.solvers.conic.problem import ConicSettings
@@ -17,14 +18,14 @@ from pyomo_opfcvx.solvers.control import Stop
 from pyomo_opfcvx.theory.dual_opf import DualOPF
 
 
-def bound_by_dual_opf(search: Search) -> Relaxed | None:
-    network, bounds, graph = search.network, search.bounds, search.network.graph
+def bound_by_dual_opf(case: CaseProblem, search: Search) -> Relaxed | None:
+    network, bounds, graph = case.network, search.bounds, case.graph
     with bounds.step("dual", layout := Chordal().layout(graph)) as step:
-        if bounds.skips(step, layout.sizes, optional=False):
+        if bounds.skips(step, layout, optional=False):
             return None
         compiled = ConicModel(model := DualOPF.of(network, layout))
         # The variables are prices here, so it is they that are counted in a typical price.
-        problem, unit = compiled.problem, typical_price(network)
+        problem, unit = compiled.problem, case.typical_price
         shrunk = {name: getattr(problem, name) / unit for name in ("offset", "lower", "upper")}
         problem = replace(problem, squares=problem.squares * unit, **shrunk)
         settings = ConicSettings(bounds.budget, tolerance=1e-9, careful=True, dualize=False)
@@ -36,17 +37,18 @@ def bound_by_dual_opf(search: Search) -> Relaxed | None:
         set_values([compiled.columns.variables[k] for k in own], solution.x[own])
         # An unbounded dual is an infeasible OPF.
         is_ray = found.stop is Stop.UNBOUNDED
-        multipliers = search.dual.affordable(
-            replace(model.multipliers(), cost_weight=float(not is_ray))
-        )
+        guess = case.dual.affordable(replace(model.multipliers(), cost_weight=float(not is_ray)))
+        size = float(np.abs(guess.balance) @ np.abs(network.demand)) or unit
+        multipliers, value = definite(case.dual, guess, 0 * guess.diagonal, size)
         # The multipliers of this problem are the primal's variables.
         entries = found.z[compiled.rows_of(model.matrix_entry.values())]
         mutual = entries[graph.bus_count :].reshape(2, -1)[:, : graph.line_count]
-        products = None if is_ray else np.append(entries[: graph.bus_count], mutual)
+        products = np.append(entries[: graph.bus_count], mutual)
         dispatch = -found.z[compiled.rows_of(model.marginal_cost.values())]
-        value = cost_bound(search.dual, multipliers)
-        relaxed = Relaxed(value, multipliers, products, dispatch, found.stop, found.seconds)
-        search.accept(relaxed, "dual", step)
+        primal = replace(found, x=np.append(products, dispatch))
+        value = cost_bound(multipliers, value)
+        relaxed = Relaxed(value, multipliers, None if is_ray else products, primal)
+        search.accept(relaxed, "dual", layout, step)
         if found.stop.converged:
             search.rank_test = model.rank_test()
     return relaxed

@@ -1,4 +1,4 @@
-"""One round of bound tightening: probe the ranges of a few lines, in parallel."""
+"""One round of bound tightening: reduced costs, then probes of a few lines, in parallel."""
 
 from __future__ import annotations
 
@@ -6,75 +6,174 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Executor
+from dataclasses import replace
 
 import numpy as np
+from scipy.sparse.csgraph import breadth_first_order
 
 from pyomo_opfcvx.arrays import Array
-from pyomo_opfcvx.certification.gap_closing.domain_relaxation import DomainRelaxation
+from pyomo_opfcvx.certification.gap_closing.neighbourhood import Neighbourhood
 from pyomo_opfcvx.certification.gap_closing.probes import coordinates, line_probes
-from pyomo_opfcvx.network.cuts import Domain
-from pyomo_opfcvx.proof.compressed_multipliers import pack
-from pyomo_opfcvx.proof.tree import Probe, Round
+from pyomo_opfcvx.certification.gap_closing.regions import Region
+from pyomo_opfcvx.proof.compressed_multipliers import compress, decompress, with_shift
+from pyomo_opfcvx.proof.narrowing import Probe, narrow_by_reduced_costs
+from pyomo_opfcvx.proof.tree import ProvedProbe
+from pyomo_opfcvx.solvers.conic.backends import for_objectives
+from pyomo_opfcvx.solvers.conic.problem import ConicSettings, ConicSolution
 
 _WORTHWHILE = 0.05  # the share of a range that a probe must stand to remove
+PROBE_TOLERANCE = 1e-6
 
 
-def tighten(
-    relaxation: DomainRelaxation,
-    domain: Domain,
-    lines: list[int],
-    solution: tuple[Array, Array],
-    cutoff: float,
-    pool: Executor,
-    jobs: int,
-) -> tuple[Round, int]:
-    """Narrow the domain in place. Return the steps that did so, and the number of solves.
+class Round:
+    """Probes over a region that has just been solved, among the points below a cutoff."""
 
-    `solution` is the products and the dispatch at the relaxation's optimum over the domain.
-    """
-    network, budget = relaxation.bare.network, relaxation.settings.budget
-    reached = [coordinates(network, domain, solution[0])]
-    angles = reached[0]["angle"].tolist()
-    sides = dict(pair for k in lines for pair in line_probes(network, domain, k, angles[k]))
-    waiting = deque(sides)
+    def __init__(self, region: Region, cutoff: float, solver: str, settings: ConicSettings) -> None:
+        assert region.relaxation is not None and region.relaxed is not None
+        self.region, self.relaxation, self.optimum = (
+            region,
+            region.relaxation,
+            region.relaxed.solution,
+        )
+        self.cutoff, self.solver = cutoff, solver
+        self.settings = replace(settings, tolerance=PROBE_TOLERANCE, target=math.inf)
+        self.dual, self.circuit = self.relaxation.dual, self.relaxation.dual.circuit
+        self.reference = decompress(region.node.steps[-1].multipliers or b"", self.dual.zeros())
+        self.solves = 0
+        narrow_by_reduced_costs(self.dual, self.reference, cutoff, region.domain)
+        products = self.optimum.x[: self.dual.graph.product_count]
+        self._at = coordinates(self.circuit, region.domain, products)
+        # The least and the most that each quantity has been in any solution of this round.
+        self._reached = {quantity: np.array([x, x]) for quantity, x in self._at.items()}
 
-    def promising() -> Iterator[Probe]:
+    def run(self, lines: list[int], size: int, pool: Executor, jobs: int) -> None:
+        """Probe each line within a neighbourhood of `size` buses, and narrow the region."""
+        region, graph, room = self.region, self.dual.graph, math.inf
+        if self.cutoff < math.inf:
+            reached = self.relaxation.conic.objective(self.optimum.x)
+            room = self.cutoff - min(reached, region.bound)
+        tasks = list(self._tasks(lines, size))
+        if len(tasks) < jobs:
+            tasks *= jobs // max(len(tasks), 1)  # threads share a task's queue
+        shares = pool.map(lambda task: self._work(*task, room), tasks)
+        proved = [found for share in shares for found in share]
+        for found in proved:
+            assert found.least is not None
+            found.probe.narrow(graph, region.domain, found.least)
+        region.node.steps[-1] = replace(region.node.steps[-1], cutoff=self.cutoff, probes=proved)
+        region.ceiling = min(region.ceiling, self.cutoff)
+
+    def _tasks(
+        self, lines: list[int], size: int
+    ) -> Iterator[tuple[Array, deque[tuple[Probe, int]]]]:
+        """A neighbourhood around each line, which also serves the lines near its middle."""
+        graph, has_cut = self.dual.graph, self.relaxation.blocks.squared_currents[1]
+        taken: set[Probe] = set()
+        while lines:
+            is_near = np.full(graph.bus_count, size >= graph.bus_count)
+            served = lines
+            if not is_near.any():
+                order = breadth_first_order(graph.adjacency, graph.ends[lines[0]][0], False, False)
+                middle = {*order[: size // 4].tolist(), *graph.ends[lines[0]]}
+                served = [line for line in lines if middle.issuperset(graph.ends[line])]
+                is_near[order[:size]] = True
+                is_near[
+                    graph.adjacency[np.ravel([graph.ends[line] for line in served])].indices
+                ] = True
+            lines = [line for line in lines if line not in served]
+            sides = {
+                probe: side
+                for line in served
+                for probe, side in line_probes(
+                    self.circuit, self.region.domain, line, self._at["angle"].item(line), has_cut
+                )
+                if probe not in taken
+            }
+            taken |= sides.keys()
+            yield is_near, deque(sides.items())
+
+    def _work(
+        self, is_near: Array, waiting: deque[tuple[Probe, int]], room: float
+    ) -> list[ProvedProbe]:
+        near = solve = None
+        proved = []
+        for probe in self._promising(waiting):
+            near = near or Neighbourhood(self.relaxation, self.optimum, is_near, room)
+            solve = solve or for_objectives(self.solver, near.conic, self.settings)
+            direction = probe.direction(self.circuit)
+            # Near one in size, whatever the quantity's unit.
+            unit = self.dual.graph.power_scale if "active" in probe.quantity else 1.0
+            linear = np.zeros(self.relaxation.blocks.width)
+            linear[: len(direction)] = direction
+            linear[self.relaxation.unlimited] -= PROBE_TOLERANCE * unit
+            objective = near.objective(linear)
+            found, self.solves = solve(objective / unit), self.solves + 1
+            if not np.isfinite(found.x).all():
+                continue
+            self._note(near, found)
+            if gain := self._gain(probe, float(objective @ found.x)):
+                found = replace(found, z=unit * found.z)
+                proved += self._prove(probe, direction, linear, *near.expand(found), gain, unit)
+        return proved
+
+    def _promising(self, waiting: deque[tuple[Probe, int]]) -> Iterator[Probe]:
         """A limit that some solution has nearly reached cannot move far."""
-        while budget.stop is None:
+        while self.settings.budget.stop is None:
             try:
-                probe = waiting.popleft()
+                probe, side = waiting.popleft()
             except IndexError:
                 return
-            limits = domain.range_of(probe.quantity)[:, probe.element]
-            seen = np.array([at[probe.quantity][probe.element] for at in reached])
-            distance = np.abs(seen - limits[sides[probe]]).min()
+            limits = self.region.domain.range_of(probe.quantity)[:, probe.element]
+            seen = self._reached[probe.quantity][side, probe.element]
+            distance = (seen - limits[side]) * (-1 if side else 1)
             if not distance < _WORTHWHILE * (limits[1] - limits[0]) < math.inf:
                 yield probe
 
-    def work(_: int) -> list[tuple[Probe, float, bytes]]:
-        found = []
-        for probe, least, proof, products in relaxation.probe(promising(), cutoff, solution[1]):
-            found.append((probe, least, pack(proof)))
-            if products is not None:
-                reached.append(coordinates(network, domain, products))
-        return found
+    def _note(self, near: Neighbourhood, found: ConicSolution) -> None:
+        if not found.stop.converged:
+            return
+        x = np.full(len(self.optimum.x), np.nan)
+        x[near.columns] = found.x[: len(near.columns)]
+        products = x[: self.dual.graph.product_count]
+        for quantity, at in coordinates(self.circuit, self.region.domain, products).items():
+            least, most = self._reached[quantity]
+            self._reached[quantity] = np.array([np.fmin(least, at), np.fmax(most, at)])
 
-    results = [result for share in pool.map(work, range(jobs)) for result in share]
-    steps = []
-    for probe, least, proof in results:
-        limits = domain.range_of(probe.quantity)[:, probe.element]
-        before = limits.copy()
-        probe.narrow(network, domain, least)
-        if _is_progress(before, limits):
-            steps.append((probe, proof))
-        else:
-            limits[:] = before  # not worth its room in the certificate
-        if domain.is_empty:
-            break
-    return Round(cutoff, steps), len(results)
+    def _gain(self, probe: Probe, least: float) -> float:
+        """Nothing unless this bound is worth its room in the certificate; else how far it is
+        from the function's value at the optimum, or from its old bound, whichever is nearer."""
+        domain, direction = self.region.domain, probe.direction(self.circuit)
+        trial = replace(domain, **{probe.quantity: domain.range_of(probe.quantity).copy()})
+        probe.narrow(self.dual.graph, trial, least)
+        before, after = (d.range_of(probe.quantity)[:, probe.element] for d in (domain, trial))
+        distance = abs(direction @ self.optimum.x[: len(direction)] - least)
+        if not np.isfinite(before).all():
+            return distance if (after != before).any() else 0.0
+        share = 1 - (after[1] - after[0]) / (before[1] - before[0])
+        return distance * min(share, 1) if share > _WORTHWHILE / 2 else 0.0
 
-
-def _is_progress(before: Array, after: Array) -> bool:
-    if not np.isfinite(before).all():
-        return bool((after != before).any())
-    return bool(after[1] - after[0] < (1 - _WORTHWHILE / 2) * (before[1] - before[0]))
+    def _prove(
+        self,
+        probe: Probe,
+        direction: Array,
+        linear: Array,
+        z: Array,
+        weight: float,
+        gain: float,
+        unit: float,
+    ) -> list[ProvedProbe]:
+        relaxation, loss = self.relaxation, max(gain / 20, 1e-6 * unit)
+        reward = weight * relaxation.reward + PROBE_TOLERANCE * unit
+        linear = linear + weight * relaxation.conic.linear
+        multipliers, _ = relaxation.multipliers(z, weight, linear, reward, self.cutoff)
+        packed = compress(multipliers, self.reference, loss / len(multipliers.diagonal) / 8)
+        losses = [loss / 2, 4 * loss, 30 * loss]
+        found = self.dual.shifted(
+            decompress(packed, self.reference), losses, direction, self.cutoff
+        )
+        if found is None:
+            return []
+        least = found[1] - loss / 1000  # another machine may round differently
+        if not (math.isfinite(least) and self._gain(probe, least)):
+            return []
+        return [ProvedProbe(probe, least, with_shift(packed, found[0].shift))]

@@ -11,7 +11,7 @@ import pyomo_opfcvx as opf
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.model.block import load_network
 from pyomo_opfcvx.network.cuts import Domain
-from pyomo_opfcvx.proof.tree import Probe, Split
+from pyomo_opfcvx.proof.narrowing import Probe, Split
 from tests.networks import (
     RING,
     TWO_OPTIMA,
@@ -136,7 +136,7 @@ def test_an_angle_probe_keeps_every_angle_that_meets_its_bound():
             domain.angle[:, 0] = angle + random.uniform(0, np.pi, 2) * [-1, 1]
         size, heading = np.prod(random.uniform(0.95, 1.05, 2)), random.uniform(-9, 9)
         least = size * math.cos(angle - heading) - random.exponential(0.01)
-        Probe("angle", 0, heading).narrow(network, domain, least)
+        Probe("angle", 0, heading).narrow(network.graph, domain, least)
         assert holds(domain, {"angle": np.full(6, angle)}, 0)
 
 

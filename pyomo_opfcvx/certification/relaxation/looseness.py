@@ -67,3 +67,12 @@ def loose_parts(
             }
         )
     return parts
+
+
+def bus_looseness(graph: Graph, products: Array) -> Array:
+    """How much each bus's lines gain from not having rank one, which its cut can take away."""
+    squared, mutual = graph.split(products)
+    excess = squared[graph.from_bus] * squared[graph.to_bus] - np.abs(mutual) ** 2
+    by_line = np.maximum(excess, 0) * np.abs(graph.admittance) ** 1.5 * ~graph.shifted
+    ends = np.append(graph.from_bus, graph.to_bus)
+    return np.bincount(ends, np.tile(by_line, 2), graph.bus_count)

@@ -1,0 +1,37 @@
+"""Chordal blocks for a search: with room for bus cuts, and within its time and memory."""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import numpy as np
+
+from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.certification.search import Search
+from pyomo_opfcvx.model.layout import Layout
+from pyomo_opfcvx.network.cliques import chordal_cliques
+from pyomo_opfcvx.solvers.control import Budget
+
+
+def layout_with_stars(search: Search, stars: Array, largest: int | None = None) -> Layout:
+    """Chordal blocks in which each marked bus shares a clique with all its neighbours."""
+    graph = search.graph.rigid
+    if stars.any():
+        graph, circuit = graph.copy(), search.problem.dual.circuit
+        for bus in np.flatnonzero(stars).tolist():
+            graph.add_edges_from(combinations(circuit.star(bus), 2))
+    return Layout.covering(search.graph, chordal_cliques(graph, largest))
+
+
+def strongest_that_fits(search: Search, budget: Budget) -> tuple[Layout, int | None, str | None]:
+    """The chordal blocks, with the largest split until they fit the time and memory.
+
+    Also the size that they were split to, and why; both are None for the whole SDP.
+    """
+    largest, cause = None, None
+    while True:
+        layout = layout_with_stars(search, search.stars, largest)
+        obstacle = search.bounds.estimate(layout).obstacle(budget)
+        if obstacle is None or not layout.blocks:
+            return layout, largest, cause
+        largest, cause = max(int(0.7 * max(layout.sizes)), 2), cause or obstacle

@@ -1,0 +1,144 @@
+"""Points of a user's model, checked against the model itself."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+from pyomo.core import Block, Constraint, Var
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import identify_variables
+from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException, reverse_ad
+
+from pyomo_opfcvx.algebra.forms import Node, active_objective
+from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.certification.candidates import Candidate
+from pyomo_opfcvx.model.equations import dispatch_variables
+from pyomo_opfcvx.model.staleness import lineage
+from pyomo_opfcvx.network.point import FEASIBILITY_TOLERANCE, Violation
+from pyomo_opfcvx.proof.verdict import zero_margin
+from pyomo_opfcvx.relaxing.lifting import Lifting
+from pyomo_opfcvx.solvers.local.residuals import evaluate
+
+
+class ModelPoints:
+    """A point is the values of `variables`: those that are not fixed, and that the model uses."""
+
+    def __init__(self, model: Block, lifting: Lifting) -> None:
+        self.lifting, self.objective = lifting, active_objective(model)
+        self.constraints = list(model.component_data_objects(Constraint, active=True))
+        # A block's constraints may use variables from anywhere in its model.
+        *_, root = lineage(model)
+        parts = [self.objective, *self.constraints]
+        used = {id(v): v for part in parts for v in identify_variables(part.expr, False)}
+        declared = [used.pop(id(v)) for v in root.component_data_objects(Var) if id(v) in used]
+        self.variables = [*declared, *used.values()]
+        self._original = [(v, v.value) for v in [*root.component_data_objects(Var), *used.values()]]
+        # The height of each piecewise cost, the power that it prices, and its true curve.
+        self._heights = [
+            (height, powers[k], curve, found.network.dispatch.costs.minorants[k].unit)
+            for found in lifting.networks
+            if found.network is not None
+            for powers in [dispatch_variables(found.block)]
+            for k, curve in found.network.dispatch.costs.curves.items()
+            if (label := found.network.dispatch.labels[k]) in found.block.piecewise_cost
+            for height in [found.block.piecewise_cost[label]]
+        ]
+
+    def read(self) -> Array:
+        return np.array([variable.value for variable in self.variables], dtype=float)
+
+    def write(self, point: Array) -> None:
+        for variable, number in zip(self.variables, point.tolist(), strict=True):
+            variable.set_value(None if math.isnan(number) else number, True)
+
+    def restore(self) -> None:
+        """Give the model the values that it came with."""
+        for variable, number in self._original:
+            variable.set_value(number, True)
+
+    def checked(self) -> Candidate:
+        """The model's current point, with all that follows from its voltages and powers exact."""
+        self.lifting.settle()
+        for height, power, curve, unit in self._heights:
+            if not height.fixed and power.value is not None:
+                height.set_value(curve(power.value) / unit, True)
+        point, violation = self.read(), self._worst_violation()
+        cost = int(self.objective.sense) * evaluate(self.objective.expr)
+        if not math.isfinite(cost):
+            return Candidate(
+                point, math.inf, Violation(math.inf, f"objective {self.objective.name}")
+            )
+        return Candidate(point, cost, violation)
+
+    def zero_margin(self, point: Array) -> float:
+        self.write(point)
+        sense, cost = int(self.objective.sense), evaluate(self.objective.expr)
+        slopes = _slopes(self.objective.expr)
+        heights = {id(height): rest for height, *rest in self._heights}
+        loads = [
+            np.abs(n.network.demand).sum() for n in self.lifting.networks if n.network is not None
+        ]
+        step = FEASIBILITY_TOLERANCE * min(sum(loads) or 1.0, 1.0)
+        changes = []
+        for variable, slope in slopes.items():
+            power, curve, unit = heights.get(id(variable), (variable, lambda x: x, 1.0))
+            if not power.fixed and power.is_continuous():
+                moved = power.value + np.array([-step, step])
+                within = _within(moved, power)
+                changes.append(
+                    [
+                        sense * slope * (curve(x) - curve(power.value)) / unit
+                        for x in (*within, *moved)
+                    ]
+                )
+        table = np.array(changes).reshape(-1, 4).T
+        return zero_margin(sense * cost, table[:2], table[2:])
+
+    def _worst_violation(self) -> Violation:
+        worst, owner = 0.0, None
+        for variable in self.variables:
+            if (x := variable.value) is None or not math.isfinite(x):
+                return Violation(math.inf, f"variable {variable.name}")
+            nearest = (
+                _within(x, variable) if variable.is_continuous() else round(_within(x, variable))
+            )
+            if abs(x - nearest) > worst:
+                worst, owner = abs(x - nearest), variable
+        for constraint in self.constraints:
+            if not (excess := _distance(constraint)) <= worst:
+                worst, owner = (math.inf if math.isnan(excess) else excess), constraint
+        return Violation(float(worst), "nothing" if owner is None else owner.name)
+
+
+def _within(x: Array | float, variable: Node) -> Node:
+    lower, upper = variable.bounds
+    x = x if lower is None else np.maximum(x, lower)
+    return x if upper is None else np.minimum(x, upper)
+
+
+def _distance(constraint: Node) -> float:
+    """How far a constraint is missed. Squaring a tiny rating must not hide an overload, so an
+    inequality whose slope is less than one is measured along that slope."""
+    lower, body, upper = constraint.to_bounded_expression(True)
+    level = evaluate(body)
+    excess = max(0 if lower is None else lower - level, 0 if upper is None else level - upper)
+    if math.isnan(level):
+        return math.nan
+    if excess <= FEASIBILITY_TOLERANCE**2 or lower == upper or body.polynomial_degree() != 2:
+        return excess
+    steepness = math.hypot(*(slope for v, slope in _slopes(body).items() if not v.fixed))
+    return max(excess, excess / max(steepness, math.sqrt(excess)))
+
+
+def _slopes(expression: Node) -> Node:
+    """The slope in each variable, at the current values; none where there is no derivative."""
+    slopes = ComponentMap()
+    try:
+        slopes.update(
+            (v, slope) for v, slope in reverse_ad(expression).items() if isinstance(v, VarData)
+        )
+    except (ArithmeticError, ValueError, DifferentiationException, AttributeError):
+        slopes.clear()
+    return slopes

@@ -1,1 +1,0 @@
-from pyomo_opfcvx.studies.tables.markup import format_table  # noqa: F401

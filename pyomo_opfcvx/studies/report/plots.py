@@ -1,1 +1,0 @@
-from pyomo_opfcvx.studies.report.figures.catalog import figures  # noqa: F401
