@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from difflib import get_close_matches
 from typing import Any
 
 from pyomo_opfcvx.certification.best_bounds import DEFAULT_TOLERANCE
-from pyomo_opfcvx.certification.methods import METHODS
+from pyomo_opfcvx.certification.methods import canonical_method
 from pyomo_opfcvx.errors import OptionError
-from pyomo_opfcvx.network.options import ProblemOptions, nonnegative, one_of, whole_number
+from pyomo_opfcvx.model.formulations import RELAXATIONS, Relaxation
+from pyomo_opfcvx.network.options import ProblemOptions, nonnegative, whole_number
 
 _DEFAULT_LOAD_SPREAD = 0.1
 
@@ -68,7 +69,7 @@ class Settings:
         relaxations = _listed("relaxations", take("relaxations", "auto"))
         scales = _listed("load_scales", take("load_scales", 1.0))
         settings = cls(
-            relaxations=_unique(one_of("relaxation", r, ("auto", *METHODS)) for r in relaxations),
+            relaxations=_unique(map(_relaxation_name, relaxations)),
             load_scales=_unique(nonnegative("a load scale", scale) for scale in scales),
             scenarios=scenarios,
             load_spread=_fraction("load_spread", take("load_spread", usual)),
@@ -108,6 +109,15 @@ def _listed(name: str, values: Any) -> list[Any]:
     if not (values := list(values)):
         raise OptionError(f"{name} is empty; give at least one")
     return values
+
+
+def _relaxation_name(chosen: Any) -> str:
+    if not isinstance(chosen, Relaxation):
+        return "auto" if chosen == "auto" else canonical_method(chosen)
+    for name, plain in RELAXATIONS.items():
+        if replace(plain, cuts=chosen.cuts) == chosen:
+            return f"{name}+cuts" if chosen.cuts else name
+    raise OptionError(f"a study stores relaxations by name, and {chosen!r} has none")
 
 
 def _unique(values: Iterable[Any]) -> tuple[Any, ...]:

@@ -109,6 +109,9 @@ def test_a_version_1_folder_reads_verifies_and_resumes(old):
     resumed = resume_version_1(old, [RING, BROKEN])
     assert resumed["seconds"][0] == stored["seconds"][0]
     assert resumed["seconds"][1] != stored["seconds"][1]
+    paths = resumed.dropna(subset="certificate")[["certificate", "network"]].to_numpy()
+    assert [json.loads((old / one).read_text())["version"] for one, _ in paths] == [1, 2]
+    assert all(opf.verify(old / one, old / network).valid for one, network in paths)
     # The same cost shows that the same random scenario was drawn.
     assert resumed["upper_bound"][1] == pytest.approx(stored["upper_bound"][1])
 

@@ -15,7 +15,7 @@ from pyomo_opfcvx.studies.cases import find_cases, read_alone
 from pyomo_opfcvx.studies.runs import Run
 from pyomo_opfcvx.studies.scenarios import scenario_of
 from pyomo_opfcvx.studies.settings import Settings
-from tests.studies.support import BROKEN, RING, RUNS, arguments
+from tests.studies.support import BROKEN, INPUTS, RING, RUNS, arguments
 
 
 def test_the_table_has_a_row_for_each_run_and_every_json_key(unbroken):
@@ -106,6 +106,15 @@ def test_files_with_one_stem_stay_distinct_and_one_file_counts_once(tmp_path):
     cases = find_cases([tmp_path / "a", f"{tmp_path}/**/*.m"], None, tmp_path / "out")
     assert [case.name for case in cases] == ["a/ring.m", "Ring", "other", "b/ring.m"]
     assert len({Run(name).key.lower() for name in ("ring", "Ring", "a/ring", "a_ring")}) == 4
+
+
+def test_a_relaxation_runs_with_and_without_cuts_under_its_usual_names(tmp_path):
+    names = ["SOC", opf.ROPF3(), "socp+cuts", opf.ROPF3(cuts=True)]
+    frame = opf.study(INPUTS / "two_optima.m", tmp_path, relaxations=names)
+    assert frame["relaxation"].tolist() == ["ropf3", "ropf3+cuts"]
+    assert frame["bound_method"].tolist() == ["ropf3", "ropf3+cuts"]
+    assert opf.verify(tmp_path / frame["certificate"][1], tmp_path / frame["network"][1]).valid
+    assert "ropf3+cuts gap (%)" in (tmp_path / "results.md").read_text()
 
 
 def test_a_case_takes_along_the_file_that_it_loads(tmp_path):

@@ -6,8 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from pyomo_opfcvx.certification.models.certificate import ModelEvidence
 from pyomo_opfcvx.certification.result import Certificate
 from pyomo_opfcvx.errors import OptionError
+from pyomo_opfcvx.network.network import Network
+from pyomo_opfcvx.proof.certificate_file import CaseEvidence
 from pyomo_opfcvx.studies.folder import read_study
 from pyomo_opfcvx.studies.runs import Run
 from pyomo_opfcvx.studies.tables.rows import to_frame
@@ -20,7 +23,7 @@ _NEEDED = (
 def as_table(results: Any, needed: list[str] | None = None) -> pd.DataFrame:
     """A certificate becomes a study of one run."""
     if isinstance(results, Certificate):
-        buses = None if results._evidence is None else results._evidence.network.graph.bus_count
+        buses = sum(network.graph.bus_count for network in networks_of(results).values()) or None
         row = Run(results.case, "auto", 1.0, 0).row(**{"buses": buses} | results.to_dict())
         results = to_frame([row])
     elif isinstance(results, str | os.PathLike):
@@ -39,6 +42,16 @@ def with_columns(frame: pd.DataFrame, needed: Sequence[str]) -> pd.DataFrame:
             f"it has {', '.join(map(str, frame.columns))}"
         )
     return frame
+
+
+def networks_of(result: Certificate) -> dict[str | None, Network]:
+    """A case's network, under None, or those of a model's OPFBlocks, by block."""
+    if isinstance(evidence := result._evidence, CaseEvidence):
+        return {None: evidence.network}
+    if isinstance(evidence, ModelEvidence):
+        found = evidence.problem.lifting.networks
+        return {one.block.name: one.network for one in found if one.network is not None}
+    return {}
 
 
 def minimises_cost(result: Certificate) -> bool:

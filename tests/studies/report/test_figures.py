@@ -110,7 +110,8 @@ def test_results_with_little_to_show_still_get_a_report(unbroken, tmp_path):
         (opf.certify(INPUTS / "overloaded.m"), "No operating point exists"),
         (opf.bound(INPUTS / "two_islands.m", "ropf3"), "costs less than"),
         (opf.compare(RING, shifters=["1-2"], oversatisfy=True), "Phase shifts"),
-        (dataclasses.replace(opf.certify(RING), _evidence=None), "globally optimal"),
+        (dataclasses.replace(opf.certify(RING), _evidence=None), "Voltage profile"),
+        (dataclasses.replace(opf.certify(RING), _evidence=None, _solution=None), "optimal"),
     ):
         opf.write_report(results, tmp_path / "report.html")
         assert words in (tmp_path / "report.html").read_text(encoding="utf-8")

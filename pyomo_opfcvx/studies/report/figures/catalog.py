@@ -1,5 +1,8 @@
 """Which figures a certificate or a study gets."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -12,7 +15,7 @@ from pyomo_opfcvx.network.elements import Elements
 from pyomo_opfcvx.studies.report.figures import gaps, solution, times
 from pyomo_opfcvx.studies.report.figures.network import network_figure, price_figure
 from pyomo_opfcvx.studies.report.figures.network_map import NetworkMap
-from pyomo_opfcvx.studies.tables.sources import as_table, minimises_cost
+from pyomo_opfcvx.studies.tables.sources import as_table, minimises_cost, networks_of
 from pyomo_opfcvx.studies.text import records, shortened
 
 _MOST_NETWORKS = 4  # of loose runs, and again of infeasible ones
@@ -33,38 +36,59 @@ def figures(results: Any) -> dict[str, Figure]:
 
 
 def _of_certificate(result: Certificate, frame: pd.DataFrame) -> Drawn:
-    tables, limits, suffix = _one_network(result)
-    network = None
-    if tables:
-        network = NetworkMap.of_tables(tables)
-    elif result._evidence is not None:
-        network = NetworkMap.of_elements(Elements(result._evidence.network.data))
     drawn: Drawn = {}
-    if tables and network:
+    if result.tables:
+        view = _View.of(result, result.binding_limits)
+        buses, limits = view.tables["buses"], view.own(result.binding_limits)
         unit = "$/MWh" if minimises_cost(result) else "objective per MW of load"
-        drawn["voltage_profile"] = solution.voltage_profile(tables["buses"], suffix)
-        drawn["line_loading"] = solution.line_loading(tables["branches"], suffix)
-        drawn["prices"] = price_figure(network, tables["buses"]["lmp"], limits, unit, suffix)
+        drawn["voltage_profile"] = solution.voltage_profile(buses, view.suffix)
+        drawn["line_loading"] = solution.line_loading(view.tables["branches"], view.suffix)
+        if view.network:
+            drawn["prices"] = price_figure(view.network, buses["lmp"], limits, unit, view.suffix)
     drawn["bounds_over_time"] = times.bounds_over_time(result)
     drawn["gap_by_relaxation"] = gaps.gap_by_step(result)
     drawn["local_optima"] = gaps.local_optima(frame)
-    if network and not suffix:
-        drawn["network"] = network_figure(network, records(frame)[0])
+    if (view := _View.of(result, result.conflict or result.loose_parts)).network:
+        marks = {key: view.own(getattr(result, key)) for key in ("conflict", "loose_parts")}
+        name = {"case": view.block or result.case}
+        drawn["network"] = network_figure(view.network, records(frame)[0] | marks | name)
     return drawn
 
 
-def _one_network(result: Certificate) -> tuple[dict[str, pd.DataFrame], list[dict[str, Any]], str]:
-    """Tables, binding limits, and words for a title. Of several, that with the dearest limit."""
-    tables, limits = result.tables, result.binding_limits or []
-    if not tables or tables["buses"].index.nlevels == 1:
-        return tables, limits, ""
-    blocks = tables["buses"].index.unique(0)
-    block = next((one["block"] for one in limits if one.get("block") in blocks), blocks[0])
-    own = {
-        name: table[table.index.get_level_values(0) == block].droplevel(0)
-        for name, table in tables.items()
-    }
-    return own, [one for one in limits if one.get("block") == block], f" of {shortened(block, 16)}"
+@dataclass(frozen=True)
+class _View:
+    """One of a result's networks. `block` is None if it is the only one."""
+
+    block: str | None
+    tables: dict[str, pd.DataFrame]
+    network: NetworkMap | None
+
+    @classmethod
+    def of(cls, result: Certificate, entries: list[dict[str, Any]]) -> _View:
+        """Of several, that of the first entry that names its block."""
+        tables, networks = result.tables, networks_of(result)
+        blocks = list(networks)
+        if tables:
+            index = tables["buses"].index
+            blocks = list(index.unique(0)) if index.nlevels > 1 else [None]
+        named = [entry["block"] for entry in entries if entry.get("block") in filter(None, blocks)]
+        block = next(iter(named or blocks), None)
+        if not tables:
+            network = NetworkMap.of_elements(Elements(networks[block].data)) if networks else None
+            return cls(block if len(blocks) > 1 else None, {}, network)
+        if block is not None:
+            tables = {
+                name: table[table.index.get_level_values(0) == block].droplevel(0)
+                for name, table in tables.items()
+            }
+        return cls(block, tables, NetworkMap.of_tables(tables))
+
+    @property
+    def suffix(self) -> str:
+        return f" of {shortened(self.block, 16)}" if self.block else ""
+
+    def own(self, entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        return [entry for entry in entries if self.block in (None, entry.get("block"))]
 
 
 def _of_study(frame: pd.DataFrame) -> Drawn:
