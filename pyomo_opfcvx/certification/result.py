@@ -96,11 +96,7 @@ class Certificate(Explained):
 
     def to_json(self) -> str:
         """The text of that file: the result, and the evidence for it."""
-        if self._evidence is None:
-            raise OptionError(
-                "only a network's certificate can be saved or verified: this one rests on a Pyomo "
-                "model or cost of your own, which `verify` could not rebuild"
-            )
+        assert self._evidence is not None
         return certificate_text(self.to_dict(), self._evidence)
 
     def __str__(self) -> str:

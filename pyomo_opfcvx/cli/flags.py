@@ -5,7 +5,9 @@ from typing import Any
 
 from pyomo_opfcvx.network.options import FLOW_LIMITS, OBJECTIVES
 
-CASE_HELP = "a case name such as pglib_opf_case30_ieee, or a .m, .mat or .json file"
+CASE_HELP = (
+    "a case name such as pglib_opf_case30_ieee, or a network file (.m, .mat, .json, .raw, .aux)"
+)
 RELAXATION_NAMES = (
     "ropf3 (or soc), ropf2, ropf2-split, chordal (or sdp), ropf1, adaptive or dual; "
     "a name may end in +cuts"
@@ -18,7 +20,11 @@ def add_problem_flags(parser: ArgumentParser) -> None:
     add = group.add_argument
     add("--objective", choices=OBJECTIVES, help="what to minimise (default: cost)")
     add("--min-resistance", type=float, metavar="R", help="raise smaller resistances to R per unit")
-    add("--flow-limit", choices=FLOW_LIMITS, help="what a branch rating limits (default: apparent)")
+    add(
+        "--flow-limit",
+        choices=FLOW_LIMITS,
+        help="what a branch rating limits (default: current for pandapower, else apparent)",
+    )
     add("--oversatisfy", action="store_true", default=None, help="allow over-delivery at every bus")
     for power in ("active", "reactive"):
         add(

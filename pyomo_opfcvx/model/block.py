@@ -19,7 +19,7 @@ from pyomo_opfcvx.model import equations, mistakes
 from pyomo_opfcvx.model.costs import add_cost
 from pyomo_opfcvx.model.cut_sources import guard_built_cuts
 from pyomo_opfcvx.model.expressions import get_values, set_values
-from pyomo_opfcvx.model.formulations import AC, Formulation, Relaxation
+from pyomo_opfcvx.model.formulations import AC, Formulation, Relaxation, as_formulation
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.network.options import ProblemOptions
 from pyomo_opfcvx.network.point import Point, flat_start
@@ -34,7 +34,7 @@ class OPFBlockData(BlockData):
     def build(
         self,
         data: Any,
-        formulation: Formulation,
+        formulation: Formulation | str,
         *,
         period: Any = None,
         cost: Callable[[OPFBlockData], Node] | None = None,
@@ -52,6 +52,7 @@ class OPFBlockData(BlockData):
                     "cost must be a function of the block, and goes without objective"
                 )
             options["objective"] = "generation"  # so that the data needs no costs
+        formulation = as_formulation(formulation)
         users_own = set(self.component_map())
         build_block(self, load_network(data, options, period), formulation)
         mistakes.explain_indices(self, set(self.component_map()) - users_own)
@@ -107,10 +108,6 @@ def load_network(case: Any, options: dict[str, Any], period: Any = None) -> Netw
 
 def build_block(block: OPFBlockData, network: Network, formulation: Formulation) -> None:
     """Add the OPF constraints (4a)-(4e), then let the formulation tie W together."""
-    if not isinstance(formulation, Formulation):
-        raise OptionError(
-            f"the formulation is {formulation!r}; pass AC(), ROPF1(), ROPF2(), ROPF3() or Chordal()"
-        )
     if is_built(block):
         raise ModelError(f"block {block.name} is already built; make a new OPFBlock")
     before = set(block.component_map())
@@ -160,7 +157,7 @@ def set_point(block: OPFBlockData, point: Point) -> None:
     for height, (k, curve) in zip(
         block.piecewise_cost.values(), network.dispatch.costs.minorants.items()
     ):
-        height.set_value(curve(point.dispatch[k]) / curve.steepest)
+        height.set_value(curve(point.dispatch[k]) / curve.unit)
     if isinstance(block.formulation, AC):
         set_values(block.vm.values(), point.vm)
         set_values(block.va.values(), point.va)
@@ -183,8 +180,15 @@ def block_solution(block: OPFBlockData, prices: Array | None) -> ModelData:
     active, reactive = map(get_values, equations.flow_variables(block))
     load = np.array([complex(value(block.pl[k]), value(block.ql[k])) for k in block.buses])
     power = (active + 1j * reactive).reshape(2, -1)
-    solution = write_solution(network_of(block), get_point(block), prices, power, load)
-    solution.data["system"]["total_cost"] = value(block.cost)
+    network, point = network_of(block), get_point(block)
+    solution = write_solution(network, point, prices, power, load)
+    # The model holds a curve's convex hull, which passes under any dent in the curve.
+    costs = network.dispatch.costs
+    dents = (
+        curve(point.dispatch[k]) - costs.minorants[k].unit * value(height)
+        for height, (k, curve) in zip(block.piecewise_cost.values(), costs.curves.items())
+    )
+    solution.data["system"]["total_cost"] = value(block.cost) + sum(dents)
     return solution
 
 

@@ -56,7 +56,7 @@ def _verdict(result: Any, *parts: Part) -> Summary:
 
 
 def _certificate(result: Any) -> Summary:
-    unit = _cost_unit(result) if result._evidence is not None else ""
+    unit = _cost_unit(result) if _is_of_a_case(result) else ""
     optima = [(amount(o["cost"]), o["count"], percent(o["gap"])) for o in result.local_optima or []]
     loose = [
         (f"{part['kind']} {part['name']}", amount(part["mismatch_mva"], 3))
@@ -129,7 +129,8 @@ def _loadability(result: Any) -> Summary:
 def _verification(result: Any) -> Summary:
     if not result.valid:
         return Summary(result.case, "rejected", result.reason, "red")
-    changed = [f"{k}={v}" for k, v in result.problem.items() if v and v not in ("cost", "apparent")]
+    options = (result.problem or {}).items()
+    changed = [f"{k}={v}" for k, v in options if v and v not in ("cost", "apparent")]
     figures = _figures(
         result,
         _cost_unit(result),
@@ -171,7 +172,13 @@ _SUMMARIES: dict[str, Callable[[Any], Summary]] = {
 }
 
 
+def _is_of_a_case(result: Any) -> bool:
+    return getattr(result._evidence, "network", None) is not None
+
+
 def _cost_unit(result: Any) -> str:
+    if result.problem is None:
+        return ""
     return "MW" if result.problem["objective"] == "generation" else "$/h"
 
 
@@ -276,7 +283,7 @@ def _shifts(shifts: Mapping[str, float] | None) -> Table:
 
 
 def _advice(result: Any) -> Iterator[Advice]:
-    if result.verdict == "infeasible" and result._evidence is not None:
+    if result.verdict == "infeasible" and _is_of_a_case(result):
         yield _LOADABILITY
     if result.verdict == "bounded" and result.gap is not None and not _tried_closing(result):
         yield _CLOSE_GAP

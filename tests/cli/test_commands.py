@@ -24,6 +24,7 @@ COMMANDS = [
     ["certify"],
     ["bound"],
     ["compare"],
+    ["loadability"],
     ["inspect"],
     ["recover"],
     ["place-shifters", "--count", "1"],
@@ -147,12 +148,50 @@ def test_bad_input_is_status_2_with_a_message(run, command, arguments, named):
         (["verify", DATA / "absent.json", RING], "cannot read"),
         (["verify", RING, RING], "not a certificate"),
         (["place-shifters", RING, "--count", "0"], "count"),
+        (["certify", RING, "--closegap"], "did you mean --close-gap?"),
+        (["study", RING, "--out", "x", "--max_buses=9"], "did you mean --max-buses?"),
+        (["certify", RING, "--tol", "1%"], "write 0.01"),
+        (["certify", RING, "--show", "volts"], "buses, generators, branches"),
+        (["certify", RING, "--save-solution", "out.xlsx"], ".csv"),
+        (["certfy", RING], "did you mean certify?"),
+        (["certify", "ieee14"], "are pglib_opf_case14_ieee,"),
+        (["certify", "pglib_opf_case30"], "pglib_opf_case30_ieee"),
     ],
 )
 def test_other_mistakes(run, arguments, named):
     status, output, errors = run(*arguments)
     assert (status, output) == (2, "")
     assert named in errors
+
+
+def test_the_solution_fits_80_columns(run, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    _, output, _ = run("certify", PJM, "--show", "buses,generators", "--show", "branches")
+    tables = [line for line in output.splitlines()[1:] if not line.endswith(".")]
+    assert max(map(len, tables)) <= 80
+    for words in ("rating_long_term", "240 MVA", "100.0%", "$/MWh", "qlmp", "p_max", "--close-gap"):
+        assert words in output
+
+
+def test_shown_tables_join_the_json(run):
+    printed = strict(run("certify", RING, "--show", "branches", "--json")[1])
+    assert [row["rating"] for row in printed["tables"]["branches"]] == [None] * 5
+
+
+def test_infeasible_points_to_loadability(run):
+    assert "opfcvx loadability" in run("certify", OVERLOADED, "--show", "all")[1]
+    status, output, _ = run("loadability", OVERLOADED, "--json")
+    assert status == 0
+    assert 0 < strict(output)["reached"] <= strict(output)["limit"] < 120 / 175
+
+
+def test_cases(run):
+    assert sorted(run("cases")[1].split()) == opf.case_names()
+    assert run("cases", "PJM")[1].split() == [PJM, f"{PJM}__api", f"{PJM}__sad"]
+    assert strict(run("cases", "*5_pjm", "--json")[1]) == {"cases": [PJM]}
+    status, output, errors = run("cases", "ieee14")
+    assert (status, output) == (0, "")
+    assert "pglib_opf_case14_ieee" in errors
 
 
 def test_the_case_file_is_never_overwritten(run, tmp_path):
@@ -171,7 +210,7 @@ def test_ctrl_c_ends_with_the_bounds_so_far(tmp_path):
         [sys.executable, "-m", "pyomo_opfcvx", "certify", case, *flags],
         stdout=subprocess.PIPE,
         stderr=terminal,
-        env=os.environ | {"TERM": "xterm", "COLUMNS": "200"},
+        env=os.environ | {"TERM": "xterm", "COLUMNS": "80"},
         # A shell's background jobs inherit an ignored SIGINT.
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
@@ -190,6 +229,7 @@ def test_ctrl_c_ends_with_the_bounds_so_far(tmp_path):
         assert process.returncode == 0
         assert b"was interrupted" in process.stdout.read()
     assert b"Traceback" not in shown
+    assert b"0:00:0" in shown[shown.index(b"tightening") :]
     checked = opf.verify(certificate, case)
     assert (checked.valid, checked.verdict) == (True, "bounded")
     assert 97140 < checked.lower_bound < checked.upper_bound == approx(97213.6069)

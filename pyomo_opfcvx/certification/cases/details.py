@@ -1,8 +1,11 @@
 """The fields of a result that come from a network's own point and proof."""
 
+import math
 from functools import partial
 from typing import Any
 
+from pyomo_opfcvx.certification.explanation.binding import binding_fields, shadow_prices
+from pyomo_opfcvx.certification.explanation.conflict import find_conflict
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.network.point import Point, over_delivery, phase_shifts
@@ -21,7 +24,12 @@ def case_details(dual: DualFunction, search: Search) -> dict[str, Any]:
         priced = best.multipliers or (search.proof if has_prices else None)
         prices = None if priced is None else priced.balance
         details["_solution"] = partial(write_solution, network, best.point, prices)
+        details["_flow_limits"] = {None: network.options.flow_limit}
         details |= point_details(network, best.point)
+        details |= binding_fields(shadow_prices(dual, best.point, priced))
+    elif search.bounds.lower == math.inf:
+        conflict = find_conflict(dual, search.proof)
+        details["conflict"], search.bounds.explanation = conflict.entries, conflict.sentence
     if search.open_products is not None:
         details["loose_parts"] = search.loose_parts(network.base_mva)
     return details

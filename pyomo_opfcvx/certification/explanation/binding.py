@@ -20,19 +20,14 @@ from pyomo_opfcvx.proof.dual_function import DualFunction, Multipliers
 TOUCHING, NEAR = 1e-6, 1e-3
 
 
-def shadow_prices(
-    network: Network,
-    point: Point,
-    multipliers: Multipliers | None,
-    dual: DualFunction | None = None,
-) -> Weights:
+def shadow_prices(dual: DualFunction, point: Point, multipliers: Multipliers | None) -> Weights:
     """The cost saved by loosening each binding limit one of its units; NaN with no multipliers."""
-    slacks = _slacks(network, point)
+    slacks = _slacks(network := dual.network, point)
     if multipliers is None:
         rates = ByLimit(*(np.full(slack.shape, math.nan) for slack in slacks))
         chosen = ByLimit(*(slack <= TOUCHING for slack in slacks))
     else:
-        rates = _rates(dual or DualFunction(network), point, multipliers)
+        rates = _rates(dual, point, multipliers)
         price = float(np.abs(multipliers.balance).mean()) or 1.0
         chosen = ByLimit(*(binds(slack, rate / price) for slack, rate in zip(slacks, rates)))
     # Of a range that is a single value, only a side that is worth moving counts.
@@ -49,11 +44,12 @@ def binds(slack: Any, relative_rate: Any) -> Any:
     return (slack <= TOUCHING) | ((slack <= NEAR) & (relative_rate > slack))
 
 
-def binding_limits(prices: Weights) -> list[dict[str, Any]]:
-    return [
+def binding_fields(prices: Weights) -> dict[str, Any]:
+    entries = [
         limit.entry(price=None if math.isnan(price) else price)
         for limit, price in limits.ranked(prices)
     ]
+    return {"binding_limits": entries, "_shadow_prices": prices}
 
 
 def _slacks(network: Network, point: Point) -> ByLimit:
@@ -82,7 +78,7 @@ def _rates(dual: DualFunction, point: Point, multipliers: Multipliers) -> ByLimi
     direction = np.exp(1j * phase)
     pull = dual.matrix(multipliers)[0] @ (point.vm[dual.node_bus] * direction)
     on_voltage = np.bincount(dual.node_bus, 2 * (direction.conj() * pull).real)
-    paid = limits.dispatch_prices(network, multipliers)
+    paid = dual.prices(multipliers)
     below, above = _marginal_costs(network, point.dispatch)
     # The multipliers are those of half-planes in W, which move |W| times as fast as the angle.
     on_angle = np.array([limits.family(multipliers, f"angle_{side}") for side in limits.SIDES])

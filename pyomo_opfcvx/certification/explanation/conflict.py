@@ -18,13 +18,10 @@ from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.certification.explanation import limits, wording
 from pyomo_opfcvx.certification.explanation.limits import ByLimit, Limit, Weights
 from pyomo_opfcvx.certification.explanation.plain_causes import plain_cause
-from pyomo_opfcvx.network.cuts import Domain
-from pyomo_opfcvx.network.feeders import starting_domain
-from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.presentation.summary import quantity
-from pyomo_opfcvx.proof.compressed_multipliers import unpack
 from pyomo_opfcvx.proof.dual_function import DualFunction, Multipliers
-from pyomo_opfcvx.proof.tree import Node
+from pyomo_opfcvx.proof.tree import Node, Proof
+from pyomo_opfcvx.proof.voltage_dual import VoltageMultipliers
 
 # Loosenings of a like size: in per unit, in radians, and as a share of the load that a ray prices.
 VOLTAGE_STEP, ANGLE_STEP, _POWER_STEP = 0.05, 0.1, 0.25
@@ -48,26 +45,26 @@ class Conflict:
         return cls(entries, wording.sentence([*needs, *map(wording.describe_limit, said)]))
 
 
-def find_conflict(network: Network, proof: Multipliers | Node) -> Conflict:
-    cause = plain_cause(network)
+def find_conflict(dual: DualFunction, proof: Proof) -> Conflict:
+    cause = plain_cause(network := dual.network)
     if cause is not None and cause.is_proof:
         return Conflict(Conflict.of(cause.weights).entries, cause.sentence)
     parts: list[tuple[Limit, float]] = []
     prices = np.zeros(network.graph.bus_count, dtype=complex)
-    for dual, ray in _rays(network, proof):
+    for ray in rays(dual.zeros(), proof):
         weights = _weights(dual, ray)
         if 0 < (total := sum(weights.values())) < math.inf:
-            parts += _shares(weights)
+            parts += shares(weights)
             prices += ray.balance / total
     if cause is None:
         demand = network.base_mva * network.demand
         return Conflict.of(limits.summed(parts), needs(network.graph.buses, demand, prices))
     # The surplus is half of the proof. The other half is why losses cannot take it up.
-    halves = [*_shares(cause.weights), *_shares(limits.summed(parts))]
+    halves = [*shares(cause.weights), *shares(limits.summed(parts))]
     return Conflict(Conflict.of(limits.summed(halves)).entries, cause.sentence)
 
 
-def _shares(weights: Weights) -> list[tuple[Limit, float]]:
+def shares(weights: Weights) -> list[tuple[Limit, float]]:
     total = sum(weights.values())
     return [(limit, weight / total) for limit, weight in weights.items()]
 
@@ -94,28 +91,36 @@ def power_step(demand: Array, prices: Array) -> float:
     return _POWER_STEP * (priced_load or 1.0)
 
 
-def _rays(
-    network: Network, proof: Multipliers | Node
-) -> Iterator[tuple[DualFunction, Multipliers]]:
+def rays(zeros: Any, proof: Proof) -> Iterator[Any]:
     """The proof's own multipliers, or those of the last step in each leaf of a tree."""
-    if isinstance(proof, Multipliers):
-        yield DualFunction(network, Domain.of(network) if proof.uses_cuts else None), proof
+    if not isinstance(proof, Node):
+        yield proof
         return
-    # Narrowed ranges would only change the cuts' coefficients, and cost a replay.
-    dual, pending = DualFunction(network, starting_domain(network)), [(proof, proof.steps[-1:])]
+    pending = [(proof, proof.steps[-1:])]
     while pending:
         node, last = pending.pop()
         pending += [(child, child.steps[-1:] or last) for child in node.children]
         for step in [] if node.children else last:
-            packed = [step] if isinstance(step, bytes) else [each for _, each in step.steps]
-            yield from ((dual, unpack(network, each)) for each in packed)
+            own = zeros if step.multipliers is None else proof.read(step.multipliers, zeros)
+            # A leaf ends with a ray, or with probes that leave some range empty.
+            found = [proof.read(probe.multipliers, own) for probe in step.probes] or [own]
+            yield from (ray for ray in found if ray.cost_weight <= 0)
+
+
+def cut_angle_rates(ray: VoltageMultipliers, angle_limits: Any) -> Array:
+    """The Lagrangian's fall with each line's angle limits, through half-planes and cuts."""
+    lines = slice(len(angle_limits[0]))
+    on_sides = np.array([limits.family(ray, f"angle_{side}")[lines] for side in limits.SIDES])
+    # The cuts hold the cosine of half the angle's range, which either limit widens.
+    on_cuts = sum(limits.family(ray, name)[lines] for name in _ANGLE_CUTS)
+    half_width = np.minimum((angle_limits[1] - angle_limits[0]) / 2, np.pi)
+    return on_sides + on_cuts * np.sin(half_width) / 2
 
 
 def _weights(dual: DualFunction, ray: Multipliers) -> Weights:
-    network, graph, branches = dual.network, dual.network.graph, dual.network.branches
-    left = dual.matrix(ray)[0].diagonal().real - abs(ray.factor).power(2).sum(axis=1)
-    on_voltage = 2 * limits.by_side(np.bincount(dual.node_bus, left))
-    on_dispatch = limits.by_side(-limits.dispatch_prices(network, ray))
+    network, branches = dual.network, dual.network.branches
+    on_voltage = 2 * limits.by_side(-np.bincount(dual.node_bus, ray.diagonal))
+    on_dispatch = limits.by_side(-dual.prices(ray))
     # A unit that can make no active power, such as a condenser, is seldom what is amiss.
     idle = network.dispatch.positions("pg")
     on_dispatch[:, idle[~np.array(network.dispatch.box)[:, idle].any(axis=0)]] /= 100
@@ -125,12 +130,7 @@ def _weights(dual: DualFunction, ray: Multipliers) -> Weights:
     on_rating[:, limited] += (2 * current * np.abs(branches.impedance))[:, limited] * (
         branches.rating[limited]
     )
-    on_angle = np.array([limits.family(ray, f"angle_{side}") for side in limits.SIDES])
-    on_angle = on_angle[:, : graph.line_count]
-    # These cuts hold the cosine of half the angle's range, which either limit widens.
-    on_cuts = sum(limits.family(ray, name) for name in _ANGLE_CUTS)[: graph.line_count]
-    half_width = np.minimum(np.diff(network.angle_limits, axis=0)[0] / 2, np.pi)
-    on_angle += on_cuts * np.sin(half_width) / 2
+    on_angle = cut_angle_rates(ray, network.angle_limits)
 
     step = power_step(network.demand, ray.balance)
     middle = np.nan_to_num(np.mean(network.dispatch.box, axis=0), posinf=0.0, neginf=0.0)

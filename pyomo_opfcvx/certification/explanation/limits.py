@@ -14,6 +14,7 @@ from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.network.elements import number
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.proof.dual_function import FAMILIES, Multipliers
+from pyomo_opfcvx.proof.voltage_dual import VoltageMultipliers
 
 SIDES = ("min", "max")
 ENDS = ("from", "to")
@@ -86,12 +87,12 @@ def named(network: Network, weights: ByLimit, chosen: ByLimit) -> Weights:
         (limit, weight.item(side, k))
         for group, weight, mask in zip(ByLimit._fields, weights, chosen)
         for side, k in np.argwhere(mask).tolist()
-        if (limit := _limit(network, group, side, k)) and math.isfinite(limit.value)
+        if (limit := limit_at(network, group, side, k)) and math.isfinite(limit.value)
     )
     return summed(found)
 
 
-def _limit(network: Network, group: str, side: int, k: int) -> Limit | None:
+def limit_at(network: Network, group: str, side: int, k: int) -> Limit | None:
     elements, branches = network.data.data["elements"], network.branches
 
     def given(kind: str, name: str, field: str, unit: str, end: str | None = None) -> Limit:
@@ -118,20 +119,14 @@ def _limit(network: Network, group: str, side: int, k: int) -> Limit | None:
     if kind == "dcpf" and elements[element][name].get(field) is None:
         field = "rating_long_term"
     limit = given(element, name, field, unit)
-    # A DC line has no reactive range unless it is given one.
-    return replace(limit, value=0.0) if kind[:3] == "dcq" and limit.value == math.inf else limit
+    # Some limits are zero unless the data gives them.
+    is_zero = (network.dispatch.lower, network.dispatch.upper)[side][k] == 0
+    return replace(limit, value=0.0) if is_zero else limit
 
 
 def by_side(slope: Array) -> Array:
     """A Lagrangian that rises with a variable leans on its lower limit, and else on its upper."""
     return np.maximum([slope, -slope], 0)
-
-
-def dispatch_prices(network: Network, multipliers: Multipliers) -> Array:
-    """What the Lagrangian pays for one more per unit of each dispatch variable."""
-    dispatch = network.dispatch
-    paid = (multipliers.balance.conj() @ dispatch.injection).real
-    return paid - multipliers.capability @ dispatch.capability
 
 
 def rating_rates(network: Network, multipliers: Multipliers) -> Array:
@@ -172,5 +167,5 @@ def capability_rates(network: Network, on_rules: Array, dispatch: Array) -> Arra
     return rates
 
 
-def family(multipliers: Multipliers, name: str) -> Array:
+def family(multipliers: VoltageMultipliers, name: str) -> Array:
     return np.maximum(multipliers.inequalities[FAMILIES.index(name)], 0)

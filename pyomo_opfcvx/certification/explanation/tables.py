@@ -11,6 +11,7 @@ import pandas as pd
 from egret.data.model_data import ModelData
 
 from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.network.branches import end_shunts
 from pyomo_opfcvx.network.costs import Costs
 from pyomo_opfcvx.network.elements import Element, Elements, column
 
@@ -46,8 +47,12 @@ def _frame(
     kind: str, rows: Mapping[str, Element], places: tuple[str, ...], numbers: tuple[str, ...]
 ) -> pd.DataFrame:
     columns: dict[str, Any] = {key: [row[key] for row in rows.values()] for key in places}
+    if any(row.get("name") not in (None, "", key) for key, row in rows.items()):
+        columns = {"name": [str(row.get("name") or "") for row in rows.values()]} | columns
     for key in numbers:
-        missing = {"min": -math.inf, "max": math.inf}.get(key[-3:], math.nan)
+        missing = (
+            0.0 if key == "p_min" else {"min": -math.inf, "max": math.inf}.get(key[-3:], math.nan)
+        )
         columns[key] = column(rows.values(), key, missing)
     return pd.DataFrame(columns, index=pd.Index(list(rows), name=kind, dtype=str))
 
@@ -85,8 +90,8 @@ def _branches(elements: Elements, buses: pd.DataFrame, flow_limit: str) -> pd.Da
     rating = column(rows.values(), "rating_long_term", math.inf)
     with np.errstate(divide="ignore", invalid="ignore"):
         if flow_limit == "voltage-difference":
-            charging = elements.base_mva * column(rows.values(), "charging_susceptance", 0.0)
-            flow: Array = np.abs(power[1] / vm[1] + 0.5j * charging * vm[1])
+            shunt = elements.base_mva * end_shunts(rows.values())[1]
+            flow: Array = np.abs(power[1] / vm[1] - shunt.conj() * vm[1])
         elif flow_limit == "active":
             flow = power.real.max(axis=0)
         else:

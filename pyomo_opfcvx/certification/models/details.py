@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from pyomo.core import value
 
 from pyomo_opfcvx.certification.cases.details import point_details
+from pyomo_opfcvx.certification.explanation.binding import binding_fields
+from pyomo_opfcvx.certification.explanation.model_limits import ModelLimits, model_shadow_prices
 from pyomo_opfcvx.certification.models.certificate import ModelEvidence
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.model.block import get_point
@@ -30,6 +34,13 @@ def model_details(problem: ModelProblem, search: Search) -> dict[str, Any]:
         return details
     problem.points.write(best.point)
     read_prices, total = _load_duals(problem, best.multipliers), problem.sense * best.cost
+    duals = _duals(problem, best.multipliers)
+    details |= binding_fields(model_shadow_prices(ModelLimits(networks), duals))
+    details["_flow_limits"] = {
+        found.block.name if len(networks) > 1 else None: found.network.options.flow_limit
+        for found in networks
+        if found.network is not None
+    }
     solutions = {}
     for found in networks:
         own = found.block.component("obj") if len(networks) > 1 else None
@@ -42,6 +53,16 @@ def model_details(problem: ModelProblem, search: Search) -> dict[str, Any]:
         details |= point_details(network, get_point(networks[0].block))
         details["problem"] = network.options.to_dict()
     return details | {"_solution": next(iter(solutions.values()), None)}
+
+
+def _duals(problem: ModelProblem, local: LocalSolution | None) -> Iterator[tuple[Any, float]]:
+    """Each constraint and continuous variable, with its multiplier in the minimised objective."""
+    points, known = problem.points, {}
+    if local is not None:
+        known = dict(zip(map(id, local.constraints), local.duals.tolist()))
+        known |= zip(map(id, local.variables), local.reduced_costs.tolist())
+    for component in (*points.constraints, *(v for v in points.variables if v.is_continuous())):
+        yield component, problem.sense * known.get(id(component), 0.0 if known else math.nan)
 
 
 def _load_duals(problem: ModelProblem, local: LocalSolution | None) -> PriceReader | None:

@@ -8,6 +8,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from pyomo_opfcvx.io.fields import END_SHUNT_FIELDS
+
 Element = Mapping[str, Any]
 # (kind, name, field, end of a branch or None) -> the shadow price of that limit
 Prices = Mapping[tuple[str, str, str, str | None], float]
@@ -52,11 +54,16 @@ def matpower_text(data: Mapping[str, Any], prices: Prices, function: str) -> str
         "mpc.version = '2';",
         f"mpc.baseMVA = {_figure(system['baseMVA'])};",
     ]
+    if (meaning := system.get("flow_limit")) not in (None, "apparent"):
+        lines.insert(2, f"% Its ratings are not in MVA: read it with --flow-limit {meaning}.")
     if system.get("total_cost") is not None:
         lines.append(f"mpc.f = {_figure(system['total_cost'])};")
     for field, rows in tables.items():
         if rows or field in ("gen", "branch"):
             lines += ["", "%\t" + "\t".join(_HEADERS[field].split()), *_matrix(field, rows)]
+    if shunts := case.branch_shunts():
+        lines += ["", "% Branch conductance and unequal shunts, which MATPOWER itself ignores."]
+        lines += [line for field, rows in shunts.items() for line in _matrix(field, rows)]
     if labels := case.bus_labels():
         lines += ["", "mpc.bus_name = {", *(f"\t{_quoted(label)};" for label in labels), "};"]
     return "\n".join(lines) + "\n"
@@ -111,7 +118,7 @@ class _Case:
                 *(self._number(unit, "bus"), _get(unit, "pg"), _get(unit, "qg")),
                 *(_get(unit, "q_max", math.inf), _get(unit, "q_min", -math.inf)),
                 *(self.voltage(unit["bus"]), _get(unit, "mbase", self.system["baseMVA"])),
-                *(_is_on(unit), _get(unit, "p_max", math.inf), _get(unit, "p_min", -math.inf)),
+                *(_is_on(unit), _get(unit, "p_max", math.inf), _get(unit, "p_min")),
                 *(_get(unit, key) for key in _CURVE_AND_RAMPS),
                 *self.multipliers("generator", name, "p_max", "p_min", "q_max", "q_min"),
             ]
@@ -129,7 +136,9 @@ class _Case:
             rows.append(
                 [
                     *(self._number(branch, "from_bus"), self._number(branch, "to_bus")),
-                    *(_get(branch, k) for k in ("resistance", "reactance", "charging_susceptance")),
+                    *(_get(branch, "resistance"), _get(branch, "reactance")),
+                    _get(branch, "charging_susceptance")
+                    + 2 * _get(branch, "shunt_susceptance_from"),
                     *(0.0 if math.isinf(rating) else rating for rating in ratings),
                     *(_get(winding, f"transformer_{key}") for key in ("tap_ratio", "phase_shift")),
                     _is_on(branch),
@@ -143,6 +152,13 @@ class _Case:
                 ]
             )
         return rows
+
+    def branch_shunts(self) -> dict[str, list[list[float]]]:
+        """What a branch's row has no place for, in the columns that pandapower exports."""
+        ends = ([_get(b, key) for key in END_SHUNT_FIELDS] for b in self.group("branch").values())
+        rows = [(2 * g, 2 * (g_to - g), 2 * (b_to - b)) for g, b, g_to, b_to in ends]
+        columns = zip(("branch_g", "branch_g_asym", "branch_b_asym"), zip(*rows))
+        return {field: [[x] for x in column] for field, column in columns if any(column)}
 
     def dc_lines(self) -> list[list[float]]:
         rows = []
