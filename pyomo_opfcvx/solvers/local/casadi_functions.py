@@ -1,7 +1,8 @@
-"""A compiled model's values and exact sparse derivatives, as CasADi functions."""
+"""A program's values and exact sparse derivatives, as CasADi functions."""
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
@@ -9,33 +10,24 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_opfcvx.arrays import Array, Sparse, ranges
-from pyomo_opfcvx.solvers.local.nonlinear_model import NonlinearModel
-from pyomo_opfcvx.solvers.local.templates import Template
+from pyomo_opfcvx.solvers.local.program import Formula, Program, Terms
 
 
 class Functions:
-    """Each result is one sparse matrix times the stacked outputs of the templates."""
+    """Each result is one sparse matrix times the stacked outputs of the terms' formulas."""
 
-    def __init__(self, model: NonlinearModel) -> None:
-        width, height = len(model.free), model.rows.shape[0]
+    def __init__(self, program: Program) -> None:
+        width, height = program.width, program.rows.shape[0]
         x, nothing = ca.MX.sym("x", width), ca.MX.sym("p", 0)
         weights = ca.MX.sym("objective"), ca.MX.sym("multipliers", height - 1)
-        renumbered = np.zeros(len(model.columns), dtype=int)
-        renumbered[model.free] = np.arange(width)
-        shapes = [_Shape(t, renumbered, x) for t in model.templates.by_shape.values()]
-        order = _joined([shape.terms for shape in shapes])
-        linear, on_terms = model.rows[:, :width].tocoo(), model.rows[:, width:].tocsc()
-
-        terms = _stacked([shape.value for shape in shapes])
-        everything = sp.hstack([linear, on_terms[:, order]], format="csr")
-        both = ca.vertcat(x, terms)
-        objective = _product(everything[:1], both) + model.offset[0]
-        constraints = _product(everything[1:], both) + ca.DM(model.offset[1:])
+        # IPOPT asks for the objective on its own, which should not cost all the other terms.
+        cost = _Rows(program.keeping(np.zeros(height - 1, dtype=bool)), x)
+        self._all = whole = _Rows(program, x)
+        objective, constraints = cost.values(slice(0, 1)), whole.values(slice(1, None))
         self.problem = {"x": x, "p": nothing, "f": objective, "g": constraints}
-        self._terms, self._order = ca.Function("terms", [x], [terms]), order
-
-        gradient, jacobian = _first_derivatives(shapes, linear, on_terms)
-        hessian = _hessian(shapes, on_terms, ca.vertcat(*weights), width)
+        self._terms = ca.Function("terms", [x], [whole.terms])
+        gradient, jacobian = cost.jacobian(slice(0, 1)).T, whole.jacobian(slice(1, None))
+        hessian = whole.hessian(ca.vertcat(*weights))
         self.derivatives = {
             "grad_f": ca.Function("gradient", [x, nothing], [objective, ca.densify(gradient)]),
             "jac_g": ca.Function("jacobian", [x, nothing], [constraints, jacobian]),
@@ -43,75 +35,95 @@ class Functions:
         }
 
     def terms(self, x: Array) -> Array:
-        values = np.empty(len(self._order))
-        values[self._order] = self._terms(x).full().ravel()
+        values = np.empty(len(self._all.order))
+        values[self._all.order] = self._terms(x).full().ravel()
         return values
 
 
+class _Rows:
+    """A program's rows and their derivatives, as expressions in x."""
+
+    def __init__(self, program: Program, x: ca.MX) -> None:
+        self.program, self.x, self.width = program, x, program.width
+        self.shapes = [_Shape(terms, x) for terms in program.terms]
+        self.order = _joined([shape.terms for shape in self.shapes])
+        self.terms = _stacked([shape.value for shape in self.shapes])
+
+    def values(self, span: slice) -> ca.MX:
+        rows = self.program.rows[span][:, np.append(np.arange(self.width), self.width + self.order)]
+        return _product(rows, ca.vertcat(self.x, self.terms)) + _column(self.program.offset[span])
+
+    def jacobian(self, span: slice) -> ca.MX:
+        rows, shapes = self.program.rows[span], self.shapes
+        linear, on_terms = rows[:, : self.width].tocoo(), rows[:, self.width :].tocsc()
+        # A derivative of a term adds to every row that holds the term.
+        term = _joined([shape.slope_terms for shape in shapes])
+        counts = np.diff(on_terms.indptr)[term]
+        source = np.repeat(np.arange(len(term)), counts)
+        entry = ranges(on_terms.indptr[term], counts)
+        # A linear coefficient multiplies one more source, which is a one.
+        slopes = _stacked([*(shape.slopes for shape in shapes), ca.MX(1)])
+        row = np.append(on_terms.indices[entry], linear.row)
+        column = np.append(_joined([shape.slope_columns for shape in shapes])[source], linear.col)
+        source = np.append(source, np.full(linear.nnz, len(term)))
+        weight = np.append(on_terms.data[entry], linear.data)
+        return _scatter(linear.shape, row, column, source, weight, slopes)
+
+    def hessian(self, weights: ca.MX) -> ca.MX:
+        """The upper triangle, for the rows' weighted sum."""
+        shapes, on_terms = self.shapes, self.program.rows[:, self.width :]
+        by_term = _product(on_terms.T.tocsr()[self.order], weights)
+        starts = np.cumsum([0, *(len(shape.terms) for shape in shapes)]).tolist()
+        parts = zip(shapes, starts, starts[1:])
+        values = _stacked([shape.curvatures(by_term[start:end]) for shape, start, end in parts])
+        pairs = np.hstack([np.zeros((2, 0), int), *(shape.curvature_pairs for shape in shapes)])
+        (row, column), count = np.sort(pairs, axis=0), pairs.shape[1]
+        side = self.width, self.width
+        return _scatter(side, row, column, np.arange(count), np.ones(count), values)
+
+
 class _Shape:
-    """One template, mapped over its terms."""
+    """One formula, mapped over its terms."""
 
-    def __init__(self, template: Template, renumbered: Array, x: ca.MX) -> None:
-        self.terms = np.array(template.terms)
-        columns = renumbered[np.array(template.columns)]
-        local, parameters, term = template.symbolic()
-        hessian, gradient = ca.hessian(term, local)
-        hessian = ca.triu(hessian)
+    def __init__(self, terms: Terms, x: ca.MX) -> None:
+        self.terms, columns, count = terms.numbers, terms.columns, len(terms.numbers)
+        functions, sides = _derive(terms.formula, columns.shape[1], terms.parameters.shape[1])
         arguments = (
-            ca.reshape(x[columns.ravel().tolist()], columns.shape[1], len(columns)),
-            ca.DM(np.array(template.parameters).reshape(len(columns), -1).T),
+            ca.reshape(x[columns.ravel().tolist()], columns.shape[1], count),
+            ca.reshape(_column(terms.parameters.ravel()), terms.parameters.shape[1], count),
         )
-
-        def mapped(entries: list[Any]) -> ca.MX:
-            one = ca.Function("term", [local, parameters], [ca.vertcat(ca.SX(0, 1), *entries)])
-            return ca.vec(one.map(len(columns))(*arguments))
-
-        self.value = mapped([term])
-        self.slopes = mapped(ca.densify(gradient).nonzeros())
+        value, slopes, curvatures = (function.map(count) for function in functions)
+        self.value, self.slopes = ca.vec(value(*arguments)), ca.vec(slopes(*arguments))
+        self.curvatures = lambda weights: ca.vec(curvatures(*arguments, weights.T))
         self.slope_terms = np.repeat(self.terms, columns.shape[1])
         self.slope_columns = columns.ravel()
-        self.curvatures = mapped(hessian.nonzeros())
-        self.curvature_terms = np.repeat(self.terms, hessian.nnz())
-        sides = (np.array(side, dtype=int) for side in hessian.sparsity().get_triplet())
         self.curvature_pairs = np.array([columns[:, side].ravel() for side in sides])
 
 
-def _first_derivatives(
-    shapes: list[_Shape], linear: Sparse, on_terms: Sparse
-) -> tuple[ca.MX, ca.MX]:
-    """The objective's gradient and the constraints' Jacobian."""
-    # A derivative of a term adds to every row that holds the term.
-    term = _joined([shape.slope_terms for shape in shapes])
-    counts = np.diff(on_terms.indptr)[term]
-    source = np.repeat(np.arange(len(term)), counts)
-    entry = ranges(on_terms.indptr[term], counts)
-    # A linear coefficient multiplies one more source, which is a one.
-    slopes = _stacked([*(shape.slopes for shape in shapes), ca.MX(1)])
-    row = np.append(on_terms.indices[entry], linear.row)
-    column = np.append(_joined([shape.slope_columns for shape in shapes])[source], linear.col)
-    source = np.append(source, np.full(linear.nnz, len(term)))
-    weight = np.append(on_terms.data[entry], linear.data)
-    (height, width), first, rest = linear.shape, row == 0, row > 0
-    return (
-        _scatter((width, 1), column[first], row[first], source[first], weight[first], slopes),
-        _scatter(
-            (height - 1, width), row[rest] - 1, column[rest], source[rest], weight[rest], slopes
-        ),
-    )
-
-
-def _hessian(shapes: list[_Shape], on_terms: Sparse, weights: ca.MX, width: int) -> ca.MX:
-    """The upper triangle of the Hessian of the rows' weighted sum."""
-    term = _joined([shape.curvature_terms for shape in shapes])
-    pairs = np.hstack([np.zeros((2, 0), int), *(shape.curvature_pairs for shape in shapes)])
-    row, column = np.sort(pairs, axis=0)
-    values = _stacked([shape.curvatures for shape in shapes])
-    values *= _product(on_terms.T.tocsr()[term], weights)
-    return _scatter((width, width), row, column, np.arange(len(term)), np.ones(len(term)), values)
+@lru_cache(maxsize=64)
+def _derive(formula: Formula, variables: int, parameters: int) -> tuple[list[Any], Array]:
+    """One term's value, gradient and weighted Hessian entries, and those entries' positions."""
+    x, p, weight = ca.SX.sym("x", variables), ca.SX.sym("p", parameters), ca.SX.sym("weight")
+    term = formula(x, p, ca)
+    hessian, gradient = ca.hessian(term, x)
+    hessian = ca.triu(hessian)
+    functions = [
+        ca.Function("term", inputs, [ca.vertcat(ca.SX(0, 1), *entries)], {"cse": True})
+        for inputs, entries in (
+            ([x, p], [term]),
+            ([x, p], ca.densify(gradient).nonzeros()),
+            ([x, p, weight], [weight * entry for entry in hessian.nonzeros()]),
+        )
+    ]
+    return functions, np.array(hessian.sparsity().get_triplet(), dtype=int)
 
 
 def _joined(parts: list[Array]) -> Array:
     return np.concatenate([np.zeros(0, dtype=int), *parts])
+
+
+def _column(numbers: Array) -> ca.DM:
+    return ca.DM(numbers.tolist()) if len(numbers) else ca.DM(0, 1)
 
 
 def _stacked(parts: list[ca.MX]) -> ca.MX:
@@ -122,7 +134,7 @@ def _product(matrix: Sparse, vector: ca.MX) -> ca.MX:
     matrix = sp.csc_array(matrix)
     matrix.sum_duplicates()
     pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
-    return ca.densify(ca.mtimes(ca.DM(pattern, ca.DM(matrix.data)), vector))
+    return ca.densify(ca.mtimes(ca.DM(pattern, _column(matrix.data)), vector))
 
 
 def _scatter(

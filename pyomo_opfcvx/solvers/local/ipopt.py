@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -11,22 +12,41 @@ from pyomo.core import Block
 from pyomo.opt import TerminationCondition
 
 from pyomo_opfcvx.algebra.forms import active_objective
+from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.solvers.control import Budget, Stop
 from pyomo_opfcvx.solvers.interface import CONDITIONS, Outcome, Solver
-from pyomo_opfcvx.solvers.local.ipopt_executable import ExecutableSession, find_executable
+from pyomo_opfcvx.solvers.local.executable_solver import ExecutableSolver
+from pyomo_opfcvx.solvers.local.ipopt_executable import ExecutableSession, describe, find_executable
+from pyomo_opfcvx.solvers.local.program import Program
 from pyomo_opfcvx.solvers.local.residuals import objective_value, trying, worst_residual
+from pyomo_opfcvx.solvers.local.screening import ScreenedSolver
 from pyomo_opfcvx.solvers.local.session import LocalSession
+
+Executable = str | PathLike[str] | None
 
 _FEASIBLE = 1e-4  # IPOPT's own default; certificates apply a stricter check
 
 
-def open_session(model: Block, executable: str | PathLike[str] | None = None) -> LocalSession:
+def open_session(model: Block, executable: Executable = None) -> LocalSession:
     """Use the named executable, else IDAES's, else the PATH's, else the library in casadi."""
     if (found := find_executable(executable)) is not None:
         return ExecutableSession(model, found)
     from pyomo_opfcvx.solvers.local.ipopt_casadi import CasadiSession  # slow to import
 
     return CasadiSession(model)
+
+
+def open_program(
+    program: Program, loading: Callable[[Array], Array], executable: Executable = None
+) -> tuple[str, ScreenedSolver]:
+    """Which IPOPT will run, chosen as in `open_session`, and a solver that uses it."""
+    if (found := find_executable(executable)) is not None:
+        # Writing a file for each pass would cost more than leaving limits out saves.
+        prepare = partial(ExecutableSolver, executable=found)
+        return describe(found), ScreenedSolver(program, loading, prepare, screen=False)
+    from pyomo_opfcvx.solvers.local.ipopt_casadi import DESCRIPTION, CasadiSolver
+
+    return DESCRIPTION, ScreenedSolver(program, loading, CasadiSolver)
 
 
 class IpoptSolver(Solver):
@@ -36,7 +56,7 @@ class IpoptSolver(Solver):
 
     def __init__(
         self,
-        executable: str | PathLike[str] | None = None,
+        executable: Executable = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(options)

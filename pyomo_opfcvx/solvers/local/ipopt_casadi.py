@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.solvers.control import Budget, Stop
 from pyomo_opfcvx.solvers.local.casadi_functions import Functions
 from pyomo_opfcvx.solvers.local.nonlinear_model import NonlinearModel
+from pyomo_opfcvx.solvers.local.program import Iterate, Program, ProgramSolution
 from pyomo_opfcvx.solvers.local.session import DEFAULT_OPTIONS, LocalSolution
 
 _STOPS = {
@@ -29,21 +30,21 @@ _STOPS = {
     "Maximum_WallTime_Exceeded": Stop.TIME_LIMIT,
 }
 # AMD is the quickest of MUMPS's orderings on network problems. IPOPT still refines a step whose
-# residual is poor.
-_MUMPS_OPTIONS = {"mumps_pivot_order": 0, "min_refinement_steps": 0}
+# residual is poor. With no file named, it would obey any ./ipopt.opt.
+_LIBRARY_OPTIONS = {"mumps_pivot_order": 0, "min_refinement_steps": 0, "option_file_name": ""}
+
+DESCRIPTION = f"IPOPT in casadi {ca.__version__}"
 
 
 class CasadiSession:
-    description = f"IPOPT in casadi {ca.__version__}"
+    description = DESCRIPTION
 
     def __init__(self, model: Block) -> None:
         self.model = NonlinearModel(model)
-        self._watcher = _Watcher()
-        self._solvers: dict[str, Any] = {}
 
     @cached_property
-    def functions(self) -> Functions:
-        return Functions(self.model)
+    def _solver(self) -> CasadiSolver:
+        return CasadiSolver(self.model.program)
 
     def solve(self, budget: Budget, options: Mapping[str, Any], tee: bool = False) -> LocalSolution:
         model = self.model
@@ -51,30 +52,54 @@ class CasadiSession:
             return LocalSolution(Stop.INFEASIBLE, f"{model.impossible.name} cannot hold")
         if not len(model.free):
             values, duals = model.values(np.zeros(0), np.zeros(0)), model.duals(np.zeros(0))
-            found = model.variables, values, model.constraints, duals, 0 * values
-            return LocalSolution(Stop.CONVERGED, "no variable is free", 0, *found)
-        solver = self._solver(options, tee)
-        self._watcher.watch(budget)
-        (lbx, ubx), (lbg, ubg) = model.box, model.row_limits
-        found = solver(x0=model.start(), lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
-        x, on_rows, on_bounds = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
-        status = solver.stats()["return_status"]
+            known = model.variables, values, model.constraints, duals, 0 * values
+            return LocalSolution(Stop.CONVERGED, "no variable is free", 0, *known)
+        found = self._solver.solve(model.start(), budget, options, tee)
         reduced_costs = np.zeros(len(model.variables))
-        reduced_costs[model.free] = -model.sense * on_bounds
+        reduced_costs[model.free] = -model.sense * found.last.on_bounds
         return LocalSolution(
+            found.stop,
+            found.message,
+            found.iterations,
+            model.variables,
+            model.values(found.last.x, self._solver.functions.terms(found.last.x)),
+            model.constraints,
+            model.duals(found.last.on_rows),
+            reduced_costs,
+        )
+
+
+class CasadiSolver:
+    def __init__(self, program: Program) -> None:
+        self.program, self.functions = program, Functions(program)
+        self._watcher = _Watcher()
+        self._solvers: dict[str, Any] = {}
+
+    def solve(
+        self, start: Iterate, budget: Budget, options: Mapping[str, Any], tee: bool = False
+    ) -> ProgramSolution:
+        solver = self._solver(options, tee)
+        (lbx, ubx), (lbg, ubg) = self.program.box, self.program.row_limits
+        given = {"x0": start.x, "lam_g0": start.on_rows, "lam_x0": start.on_bounds}
+        with budget.holding_errors() as tick:
+            self._watcher.watch(tick)
+            found = solver(**given, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
+        status = solver.stats()["return_status"]
+        if status == "Invalid_Option":
+            raise OptionError(
+                f"IPOPT refused the options {dict(options)}; if they name a linear solver, its "
+                "library could not be loaded: set hsllib or pardisolib to it, or use mumps"
+            )
+        return ProgramSolution(
             self._watcher.stop or _STOPS.get(status, Stop.FAILED),
             status.replace("_", " ").lower(),
             max(self._watcher.iterations - 1, 0),
-            model.variables,
-            model.values(x, self.functions.terms(x)),
-            model.constraints,
-            model.duals(on_rows),
-            reduced_costs,
+            Iterate(*(found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))),
         )
 
     def _solver(self, options: Mapping[str, Any], tee: bool) -> Any:
         quiet = {} if tee else {"print_level": 0, "sb": "yes"}
-        ipopt = DEFAULT_OPTIONS | _MUMPS_OPTIONS | quiet | dict(options)
+        ipopt = DEFAULT_OPTIONS | _LIBRARY_OPTIONS | quiet | dict(options)
         if (key := repr(ipopt)) not in self._solvers:
             settings = self.functions.derivatives | {
                 "ipopt": ipopt,
@@ -101,11 +126,11 @@ class _Watcher(ca.Callback):
 
     def __init__(self) -> None:
         super().__init__()
-        self.watch(Budget())
+        self.watch(Budget().tick)
         self.construct("watcher", {})
 
-    def watch(self, budget: Budget) -> None:
-        self.budget, self.iterations = budget, 0
+    def watch(self, tick: Callable[[int], Stop | None]) -> None:
+        self.tick, self.iterations = tick, 0
         self.stop: Stop | None = None
 
     def get_n_in(self) -> int:
@@ -115,6 +140,6 @@ class _Watcher(ca.Callback):
         return ca.Sparsity(0, 0)
 
     def eval(self, _: Any) -> list[int]:
-        self.stop = self.budget.tick(self.iterations)
+        self.stop = self.tick(self.iterations)
         self.iterations += 1
         return [int(self.stop is not None)]

@@ -50,6 +50,10 @@ def find_executable(named: str | os.PathLike[str] | None = None) -> Path | None:
     return Path(found).absolute() if found else None
 
 
+def describe(executable: Path) -> str:
+    return f"{_version(executable) or 'IPOPT'} at {executable}"
+
+
 class ExecutableSession:
     def __init__(self, model: Block, executable: Path) -> None:
         from pyomo_opfcvx.solvers.local.nonlinear_model import NonlinearModel  # slow to import
@@ -57,7 +61,7 @@ class ExecutableSession:
         self.block, self.executable = model, executable
         # Compiled as for the library, so that both routes refuse and report the same things.
         self.model = NonlinearModel(model)
-        self.description = f"{_version(executable) or 'IPOPT'} at {executable}"
+        self.description = describe(executable)
 
     def solve(self, budget: Budget, options: Mapping[str, Any], tee: bool = False) -> LocalSolution:
         if self.model.impossible is not None:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import Block
+from pyomo.core import Block, Suffix
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import PowExpression
 
@@ -22,17 +23,19 @@ from pyomo_opfcvx.algebra.forms import (
 )
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.errors import ModelError
+from pyomo_opfcvx.solvers.local.program import Iterate, Program
 from pyomo_opfcvx.solvers.local.templates import NotSmooth, Templates
 from pyomo_opfcvx.solvers.presolve import Substitution, defined_variable
 
 
 class NonlinearModel:
-    """Minimise the first row of `rows @ [x, terms(x)] + offset`, with the others within limits.
+    """A Pyomo model as a `program`.
 
     Defined variables are substituted out, and constraints with no variable are set aside.
     """
 
     def __init__(self, model: Block) -> None:
+        self._block = model
         with PauseGC():
             self.columns = Columns()
             self.templates = Templates(self.columns)
@@ -61,27 +64,46 @@ class NonlinearModel:
         kept = self.substitution.kept_rows
         rows, offset = self.substitution.apply(self._full[kept], offset[kept])
         limits = np.array([lower, upper])[:, kept]
-        self._live = np.diff(rows.indptr) > 0
-        self._live[0] = True
-        broken = ~self._live & (np.maximum(limits[0] - offset, offset - limits[1]) > 1e-9)
-        broken |= limits[0] > limits[1]
         self.free = self.substitution.kept_columns[
             self.substitution.kept_columns < len(self.columns)
         ]
-        self.rows, self.offset = rows[self._live], offset[self._live]
-        self.row_limits = limits[:, self._live][:, 1:]
-        self.box = np.array(self._box)[:, self.free]
-        impossible = [self.constraints[k - 1] for k in kept[broken]]
-        impossible += [self.columns.variables[k] for k in self.free[self.box[0] > self.box[1]]]
+        renumbered = np.zeros(len(self.columns), dtype=int)
+        renumbered[self.free] = np.arange(len(self.free))
+        shapes = [template.compiled(renumbered) for template in self.templates.by_shape.values()]
+        box = np.array(self._box)[:, self.free]
+        whole = Program(rows, offset, shapes, box, limits[:, 1:])
+        self._live = np.append(True, ~whole.is_constant)
+        self.program = replace(
+            whole,
+            rows=rows[self._live],
+            offset=offset[self._live],
+            row_limits=whole.row_limits[:, ~whole.is_constant],
+        )
+        impossible = [self.constraints[k - 1] for k in kept[1:][whole.impossible[0]]]
+        impossible += [self.columns.variables[k] for k in self.free[whole.impossible[1]]]
         self.impossible = impossible[0] if impossible else None
 
     @property
     def variables(self) -> list[Any]:
         return self.columns.variables
 
-    def start(self) -> Array:
-        """The free variables' current values; zero for one that has none."""
-        return np.nan_to_num(np.array([self.variables[k].value for k in self.free], dtype=float))
+    def start(self) -> Iterate:
+        """The current values, and the multipliers in the warm-start suffixes; zero if missing."""
+        variables = [self.variables[k] for k in self.free]
+        rows = self.substitution.kept_rows[self._live][1:]
+        lower, upper = (np.abs(self._exported(f"ipopt_z{s}_in", variables)) for s in "LU")
+        return Iterate(
+            np.nan_to_num(np.array([variable.value for variable in variables], dtype=float)),
+            -self.sense * self._exported("dual", [self.constraints[k - 1] for k in rows]),
+            upper - lower,
+        )
+
+    def _exported(self, name: str, components: list[Any]) -> Array:
+        suffix = self._block.component(name)
+        if not (isinstance(suffix, Suffix) and suffix.active and suffix.export_enabled()):
+            return np.zeros(len(components))
+        found = [suffix.get(c, suffix.get(c.parent_component())) for c in components]
+        return np.nan_to_num(np.array(found, dtype=float))
 
     def values(self, x: Array, terms: Array) -> Array:
         return self.substitution.values(np.concatenate([x, terms]))[: len(self.columns)]

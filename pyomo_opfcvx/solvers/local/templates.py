@@ -9,16 +9,19 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import casadi as ca
+import numpy as np
 from pyomo.core import expr as pyomo_expr
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_opfcvx.algebra.forms import Columns, Node, constant_value, is_constant
 from pyomo_opfcvx.algebra.psd import PSDConstraintEigenvalue
+from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.solvers.local.program import Terms
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     pyomo_expr.SumExpression: lambda *terms: reduce(operator.add, terms),
@@ -59,20 +62,26 @@ class Template:
     columns: list[list[int]] = field(default_factory=list)
     parameters: list[list[float]] = field(default_factory=list)
 
-    def symbolic(self) -> tuple[ca.SX, ca.SX, ca.SX]:
-        """Symbols for one term's variables and parameters, and the term in them."""
-        x, p = ca.SX.sym("x", len(self.columns[0])), ca.SX.sym("p", len(self.parameters[0]))
-        unused = iter(range(p.numel()))
+    def compiled(self, renumbered: Array) -> Terms:
+        """With each column replaced by its new number."""
+        parameters = np.array(self.parameters).reshape(len(self.terms), -1)
+        columns = renumbered[np.array(self.columns)]
+        return Terms(partial(_build, self.shape), np.array(self.terms), columns, parameters)
 
-        def build(shape: Shape) -> Any:
-            if isinstance(shape, tuple):
-                apply = getattr(ca, shape[0]) if isinstance(shape[0], str) else _OPERATORS[shape[0]]
-                return apply(*map(build, shape[1:]))
-            if isinstance(shape, str):
-                return float(shape)
-            return p[next(unused)] if shape is None else x[shape]
 
-        return x, p, build(self.shape)
+def _build(whole: Shape, x: ca.SX, p: ca.SX, functions: Any) -> ca.SX:
+    unused = iter(range(p.numel()))
+
+    def build(shape: Shape) -> Any:
+        if isinstance(shape, tuple):
+            kind = shape[0]
+            apply = getattr(functions, kind) if isinstance(kind, str) else _OPERATORS[kind]
+            return apply(*map(build, shape[1:]))
+        if isinstance(shape, str):
+            return float(shape)
+        return p[next(unused)] if shape is None else x[shape]
+
+    return build(whole)
 
 
 class Templates:
@@ -110,7 +119,7 @@ class Templates:
         elif kind is pyomo_expr.InequalityExpression and node.strict:
             kind = "lt"
         elif kind is PSDConstraintEigenvalue:
-            raise NotSmooth("it is a PSD constraint; use opfcvx.clarabel or opfcvx.mosek")
+            raise NotSmooth("it is a PSD constraint; use opfcvx.interior or opfcvx.clarabel")
         elif kind not in _OPERATORS:
             raise NotSmooth(f"it calls {node.getname()}, which has no derivative here")
         return (kind, *[self._shape(argument, slots, parameters) for argument in node.args])
