@@ -19,8 +19,9 @@ from pyomo_opfcvx.solvers.control import Budget
 from pyomo_opfcvx.solvers.local.ipopt import open_program
 from pyomo_opfcvx.solvers.local.session import DEFAULT_OPTIONS
 
-# This holds even if a steep slope at the start makes IPOPT shrink the objective.
-_ACCURATE = {"compl_inf_tol": 1e-6, "acceptable_compl_inf_tol": 1e-5}
+# The first two hold even if a steep slope at the start makes IPOPT shrink the objective. The last
+# is for tiny ratings, at which rounding hides the direction of the flow.
+_ACCURATE = {"compl_inf_tol": 1e-6, "acceptable_compl_inf_tol": 1e-6, "acceptable_tol": 1e-4}
 _IN_POWER_UNITS = ("constr_viol_tol", "acceptable_constr_viol_tol", "bound_relax_factor")
 
 
@@ -47,7 +48,6 @@ class LocalOPF:
         self.description, self._solver = open_program(
             self._ac.program, self._ac.loading, executable
         )
-        self.session = self
         self._last: Point | None = None
 
     def solve(self, start: Point | None, budget: Budget, **options: Any) -> Candidate:

@@ -39,7 +39,7 @@ class CaseProblem(Problem):
     @cached_property
     def local(self) -> LocalOPF:
         local = LocalOPF(self.network, self._executable)
-        self.local_solver = local.session.description
+        self.local_solver = local.description
         return local
 
     def solve_locally(self, start: Point | None, budget: Budget, **options: Any) -> Candidate:
