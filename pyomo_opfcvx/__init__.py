@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from pyomo_opfcvx.io import case_names, read_case, validate
     from pyomo_opfcvx.model.block import OPFBlock
     from pyomo_opfcvx.model.formulations import AC, ROPF1, ROPF2, ROPF3, Chordal
+    from pyomo_opfcvx.relaxing.hints import Polar, Rectangular
     from pyomo_opfcvx.relaxing.products import voltage_cones
     from pyomo_opfcvx.studies.folder import read_study
     from pyomo_opfcvx.studies.report.figures.catalog import figures
@@ -52,6 +53,7 @@ _HOMES = {
     **dict.fromkeys(["case_names", "read_case", "validate"], "io"),
     "OPFBlock": "model.block",
     **dict.fromkeys(["AC", "ROPF1", "ROPF2", "ROPF3", "Chordal"], "model.formulations"),
+    **dict.fromkeys(["Polar", "Rectangular"], "relaxing.hints"),
     "voltage_cones": "relaxing.products",
     "format_table": "studies.tables.markup",
     "read_study": "studies.folder",
@@ -74,6 +76,8 @@ __all__ = [
     "OpfcvxError",
     "OptionError",
     "PSDConstraint",
+    "Polar",
+    "Rectangular",
     "SolverUnavailableError",
     "bound",
     "case_names",

@@ -25,7 +25,7 @@ def interval_of(node: Node, columns: Columns) -> Interval:
     form = columns.form(node)
     low, high = columns.interval(form)
     for coefficient, term in form.terms:
-        least, most = _product((coefficient, coefficient), _term(term, columns))
+        least, most = product_interval((coefficient, coefficient), _term(term, columns))
         low, high = low + least, high + most
     return (low, high) if low <= high else _ANYTHING
 
@@ -34,7 +34,9 @@ def interval_of(node: Node, columns: Columns) -> Interval:
 def _term(node: Node, columns: Columns) -> Interval:
     if (power := as_power(node)) is not None:
         factor, base, exponent = power
-        return _product((factor, factor), _power(interval_of(base, columns), exponent))
+        return product_interval(
+            (factor, factor), power_interval(interval_of(base, columns), exponent)
+        )
     name = node.getname() if isinstance(node, UnaryFunctionExpression) else ""
     kinds = ProductExpression | DivisionExpression | PowExpression | MaxExpression | MinExpression
     if not (name or isinstance(node, kinds)):
@@ -46,11 +48,11 @@ def _term(node: Node, columns: Columns) -> Interval:
     if isinstance(node, MinExpression):
         return min(lows), min(highs)
     if isinstance(node, ProductExpression):
-        return _product(parts[0], parts[1])
+        return product_interval(parts[0], parts[1])
     if isinstance(node, DivisionExpression):
-        return _product(parts[0], _power(parts[1], -1.0))
+        return product_interval(parts[0], power_interval(parts[1], -1.0))
     if name == "sqrt":
-        return _power(parts[0], 0.5)
+        return power_interval(parts[0], 0.5)
     if name == "abs":
         return _magnitude(parts[0])
     if name == "exp":
@@ -62,7 +64,8 @@ def _term(node: Node, columns: Columns) -> Interval:
     return _ANYTHING
 
 
-def _power(base: Interval, exponent: float) -> Interval:
+@np.errstate(all="ignore")
+def power_interval(base: Interval, exponent: float) -> Interval:
     low, high = base
     if exponent % 2 == 0:
         low, high = _magnitude(base)
@@ -79,7 +82,7 @@ def _magnitude(interval: Interval) -> Interval:
     return max(low, -high, 0.0), max(-low, high)
 
 
-def _product(first: Interval, second: Interval) -> Interval:
+def product_interval(first: Interval, second: Interval) -> Interval:
     return _hull([a * b if a and b else 0.0 for a in first for b in second])
 
 

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 from pyomo.core import Block
 
-from pyomo_opfcvx.algebra.forms import Columns, Node
-from pyomo_opfcvx.algebra.polynomials import is_identical
-from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.algebra.forms import Node
+from pyomo_opfcvx.algebra.trees import is_identical
 from pyomo_opfcvx.model.equations import (
     add_inequalities,
     dispatch_variables,
@@ -27,7 +27,6 @@ from pyomo_opfcvx.network.network import Network
 
 _GUARD = "cuts_hold"
 _POWER_FLOW = ("p_balance", "q_balance", *(f"{x}_definition" for x in ("pf", "qf", "pt", "qt")))
-_EGRET_SECTORS = ("ineq_angle_diff_branch_lb", "ineq_angle_diff_branch_ub")
 
 
 def guard_cuts(coupling: Block, variables: Iterable[Node], sources: Iterable[Node]) -> None:
@@ -44,7 +43,7 @@ def guard_cuts(coupling: Block, variables: Iterable[Node], sources: Iterable[Nod
 
 
 def guard_built_cuts(block: Block, network: Network) -> None:
-    variables, sources = list(block.vmsq.values()), list(sector_rows(block))
+    variables, sources = list(block.vmsq.values()), list(sector_rows(block.coupling))
     sources += [row for group in intact_branches(block, network).values() for row in group]
     if (network.v_ceiling < network.v_max).any():
         # A missing voltage limit was replaced by what the loads and generators imply.
@@ -59,34 +58,22 @@ def cut_names(graph: Graph) -> list[str]:
     return [*voltage_cuts(graph, anything), "current_from", "current_to", _GUARD]
 
 
-def sector_rows(block: Block) -> Iterator[Node]:
-    """The active rows, ours and Egret's, that keep a line's W in a half-plane."""
-    own = map(block.coupling.component, ("angle_min", "angle_max"))
-    for component in [*own, *map(block.component, _EGRET_SECTORS)]:
+def sector_rows(coupling: Block) -> Iterator[Node]:
+    """The active rows of ours that keep a line's W in a half-plane."""
+    for component in map(coupling.component, ("angle_min", "angle_max")):
         if component is not None:
             yield from (row for row in component.values() if row.active)
 
 
-def angles_within(rows: Iterable[Node], c: list[Node], s: list[Node]) -> Array:
-    """The range of each line's angle that the rows allow."""
-    line_of = {id(part): line for parts in (c, s) for line, part in enumerate(parts)}
-    centres: dict[int, list[float]] = {}
-    for row in rows:
-        columns = Columns()
-        form, lower, upper = columns.constraint_form(row)
-        weights = {id(columns.variables[k]): weight for k, weight in form.merged().items()}
-        line = line_of.get(next(iter(weights), 0))
-        if line is not None and not form.terms and (lower, upper) == (-math.inf, form.constant):
-            on_c, on_s = weights.pop(id(c[line]), 0.0), weights.pop(id(s[line]), 0.0)
-            if not weights:
-                centres.setdefault(line, []).append(math.atan2(-on_s, -on_c))
-    limits = np.tile([[-np.inf], [np.inf]], len(c))
-    for line, found in centres.items():
-        turned = [found[0] + math.remainder(centre - found[0], math.tau) for centre in found]
+def angles_within(normals: list[complex]) -> tuple[float, float]:
+    """The range of angles that lie within 90° of each of the directions."""
+    if normals:
+        first, *others = map(cmath.phase, normals)
+        turned = [first, *(first + math.remainder(other - first, math.tau) for other in others)]
         lower, upper = max(turned) - math.pi / 2, min(turned) + math.pi / 2
         if upper - lower > 1e-9:  # opposite half-planes meet in two rays, not in one range
-            limits[:, line] = lower, upper
-    return limits
+            return lower, upper
+    return -math.inf, math.inf
 
 
 def add_current_cuts(block: Block, network: Network, domain: Domain) -> list[Node]:

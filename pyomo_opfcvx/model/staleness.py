@@ -20,18 +20,24 @@ class Snapshot(NumericValue):
     Every solver evaluates it on reading the model, and Pyomo clones and pickles it.
     """
 
-    __slots__ = ("_advice", "_home", "_ranges", "_states")
+    __slots__ = ("_advice", "_home", "_ranges", "_signs", "_states")
 
     def __init__(self, home: Block, advice: str) -> None:
         self._home, self._advice = home, advice
         self._states: list[tuple[Node, tuple[Any, ...]]] = []
         self._ranges: list[tuple[Node, float, float]] = []
+        self._signs: list[Node] = []
 
     def forbid_changing(self, components: Iterable[Node]) -> None:
         self._states += [(component, self._state(component)) for component in components]
 
     def forbid_widening(self, variables: Iterable[Node]) -> None:
         self._ranges += [(variable, *range_of(variable)) for variable in variables]
+
+    def forbid_negative(self, constraint: Node) -> None:
+        """Let a constraint's lower limit follow its parameters, but not below zero."""
+        self._signs.append(constraint)
+        self.forbid_changing([constraint])
 
     def install(self, name: str) -> None:
         self._home.add_component(name, Constraint(expr=InequalityExpression((self, 0), False)))
@@ -44,6 +50,9 @@ class Snapshot(NumericValue):
             lower, upper = range_of(variable)
             if lower < lowest or upper > highest:
                 raise ModelError(f"the range of {variable.name} has widened {self._advice}")
+        for constraint in self._signs:
+            if constraint.lb < 0:
+                raise ModelError(f"the lower limit of {constraint.name} is negative {self._advice}")
         return -1.0  # strictly feasible, for interior-point methods
 
     @property

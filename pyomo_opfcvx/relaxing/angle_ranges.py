@@ -3,148 +3,178 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from collections import defaultdict
+from dataclasses import dataclass, field
 
-import numpy as np
+from pyomo_opfcvx.algebra.forms import Node
+from pyomo_opfcvx.algebra.intervals import Interval
+from pyomo_opfcvx.algebra.polynomials import Polynomial, times
+from pyomo_opfcvx.relaxing.buses import Bus, Buses, Charges, Line
+from pyomo_opfcvx.relaxing.ranges import ANYTHING, Ranges
+from pyomo_opfcvx.relaxing.rewriting import negated
+from pyomo_opfcvx.relaxing.rows import Fate, Row
 
-from pyomo_opfcvx.algebra.forms import Node, constant_value, is_constant
-from pyomo_opfcvx.algebra.polynomials import Expander
-from pyomo_opfcvx.arrays import Array
-from pyomo_opfcvx.model.staleness import range_of
-from pyomo_opfcvx.relaxing.networks import Site
-
-Pair = tuple[int, int]
 _ROUNDING = 1e-12
+_ADVICE = "limit the difference of two angles of one island, on both sides"
 
 
 @dataclass
-class AngleRange:
+class _Range:
     lower: float = -math.inf
     upper: float = math.inf
-    sources: list[Node] = field(default_factory=list)
+    rows: list[Row] = field(default_factory=list)
+    sources: list[Node] = field(default_factory=lambda: [None, None])  # of the two ends
+    is_placed: bool = False
 
     @property
-    def is_convex(self) -> bool:
-        return self.upper - self.lower <= math.pi
-
-
-@dataclass(frozen=True)
-class _Limit:
-    """lower <= Σ weight * angle <= upper, over buses' angles and lines' shifts."""
-
-    buses: dict[int, float]
-    shifts: dict[int, float]
-    lower: float
-    upper: float
-    source: Node
-
-    def plus(self, bus: int, weight: float, angle: float) -> _Limit:
-        """The same limit, with a multiple of a known angle added to every side."""
-        buses = self.buses | {bus: self.buses.get(bus, 0.0) + weight}
-        lower, upper = self.lower + weight * angle, self.upper + weight * angle
-        return replace(self, buses=_nonzero(buses), lower=lower, upper=upper)
+    def width(self) -> float:
+        return self.upper - self.lower
 
 
 class AngleRanges:
-    """Give it the constraints, then call `settle`.
+    """Give it the rows, then call `settle`. `limits` then has the range of each line's angle."""
 
-    `ranges` then holds the range of the angle of W by pair of buses, a line's in its own order.
-    `refused` holds the variables and constraints that do not limit one such angle.
-    """
+    def __init__(self, buses: Buses, ranges: Ranges) -> None:
+        self.buses, self.ranges = buses, ranges
+        self.limits: dict[Line, Interval] = {}
+        self.sources: dict[Line, list[Node]] = {}
+        self._found: dict[Charges, _Range] = defaultdict(_Range)
+        self.angles = buses.by_angle.keys() - buses.by_part.keys()
+        self.angles |= {s for line in buses.lines.values() for s, _ in line.shift}
 
-    def __init__(self, site: Site) -> None:
-        self.site, self.graph = site, site.products.graph
-        self.ranges: dict[Pair, AngleRange] = {}
-        self.refused: list[Node] = []
-        self.constraints: list[Node] = []
-        self._limits: list[_Limit] = []
-        self._datum: dict[int, tuple[int, float]] = {}  # island -> a bus, and its known angle
-        self._buses = {id(v): {bus: 1.0} for bus, v in enumerate(site.va)}
-        self._buses |= {id(v): {i: 1.0, j: -1.0} for (i, j), v in site.dva.items()}
-        self._shifts = {id(v): line for line, v in site.shift.items()}
-        self._expander = Expander(self._buses.keys() | self._shifts.keys())
-        for variable in [*site.va, *site.dva.values(), *site.shift.values()]:
-            lower, upper = range_of(variable)
-            if lower > -math.pi or upper < math.pi:  # wider bounds only say which turn is meant
-                self._add({id(variable): 1.0}, lower, upper, variable)
+    def bounds(self) -> list[Row]:
+        """The angles' own bounds, as rows."""
+        nodes, rows = self.buses.symbols.nodes, []
+        for symbol in sorted(self.angles):
+            if (ends := self.ranges.declared(symbol)) != ANYTHING:
+                rows.append(Row(nodes[symbol], ends[0], {((symbol, 1),): 1.0}, ends[1]))
+        return rows
 
-    def take(self, constraint: Node) -> bool:
-        """Take a constraint if it is linear in this network's angles, and in nothing else."""
-        lower, body, upper = constraint.to_bounded_expression(True)
-        terms = self._expander.expand(body)
-        if any(len(monomial) > 1 or not is_constant(a) for monomial, a in terms.items()):
+    def take(self, row: Row) -> bool:
+        """Take a row if it holds an angle outside any function."""
+        buses, symbols = self.buses, self.buses.symbols
+        bare = {s for m in row.body for s, _ in m}
+        bare |= {s for k in bare for m in symbols.sum_in(k) or () for s, _ in m}
+        if row.is_objective or self.angles.isdisjoint(bare):
             return False
-        offset = constant_value(terms.pop((), 0))
-        self._add(
-            {monomial[0]: constant_value(a) for monomial, a in terms.items()},
-            -math.inf if lower is None else lower - offset,
-            math.inf if upper is None else upper - offset,
-            constraint,
-        )
-        self.constraints.append(constraint)
+        others = [s for s in symbols.leaves(row.body) - self.angles if s not in buses.known_angles]
+        switches = [s for s in others if s not in buses.radians]
+        if switches and all(map(symbols.is_integer, switches)):
+            row.leave_out()  # the limit returns once its switches are fixed
+            return True
+        slopes = symbols.slopes(row.body)
+        if slopes is None or switches or not buses.variables.isdisjoint(others):
+            return False
+        weights = {s: k / buses.radians[s] for s, k in sorted(slopes.items())}
+        known = [s for s in weights if s in buses.known_angles]
+        offset = sum(weights.pop(s) * buses.known_angles[s].phase for s in known)
+        unit = next(iter(weights.values()))
+        if any(abs(abs(k / unit) - 1) > _ROUNDING for k in weights.values()):
+            row.refuse(f"weighs its angles unequally, which has no form in W; {_ADVICE}")
+            return True
+        lower, upper = (end - offset / unit for end in row.limits(unit))
+        row.fate = Fate.ABSORBED
+        # W cannot tell whole turns apart, so wider limits only say which turn is meant.
+        is_wide = lower <= _ROUNDING - math.pi and upper >= math.pi - _ROUNDING
+        if not is_wide or not row.is_bounds:
+            found = self._found[tuple((s, round(k / unit)) for s, k in weights.items())]
+            if lower > found.lower:
+                found.lower, found.sources[0] = lower, row.source
+            if upper < found.upper:
+                found.upper, found.sources[1] = upper, row.source
+            found.rows.append(row)
         return True
 
     def settle(self) -> None:
-        for limit in self._limits:
-            if len(limit.buses) == 1 and not limit.shifts and limit.lower == limit.upper:
-                ((bus, weight),) = limit.buses.items()
-                self._datum.setdefault(self.graph.island[bus], (bus, limit.lower / weight))
-        for limit in self._limits:
-            if not (self._place(limit) or self._place(self._without_fixed(limit))):
-                self.refused.append(limit.source)
+        buses = self.buses
+        for line in buses.lines.values():
+            self._place(line)
+        islands = buses.islands()
+        anchors: dict[Bus, Bus] = {}
+        # A DC grid has nothing but anchors, and its lines tie them together already.
+        turning = {islands[bus] for bus in buses.all if not bus.is_anchor}
+        for bus in buses.all:
+            if bus.is_anchor and bus.parent is None and islands[bus] in turning:
+                self._join(anchors.setdefault(islands[bus], bus), bus)
+        for charges, found in list(self._found.items()):
+            if not found.is_placed and found.width <= math.pi + _ROUNDING:
+                ends = {k: buses.by_angle.get(symbol) for symbol, k in charges}
+                near = ends.get(1)
+                far = ends.get(-1) if len(charges) > 1 else near and anchors.get(islands[near])
+                # Loose bounds on every bus would put the reference in every clique.
+                is_loose = len(charges) == 1 and found.width >= math.pi - _ROUNDING
+                is_pair = len(charges) <= 2 and not is_loose
+                if near and far and is_pair and islands[near] is islands[far]:
+                    self._join(near, far)
+        for charges, found in self._found.items():
+            if not found.is_placed or found.width > math.pi + _ROUNDING:
+                self._give_up(charges, found)
 
-    @property
-    def distant_pairs(self) -> list[Pair]:
-        """The limited pairs that no line joins."""
-        lines = self.graph.line_between
-        return [
-            pair for pair, found in self.ranges.items() if found.is_convex and pair not in lines
-        ]
+    def _join(self, first: Bus, second: Bus) -> None:
+        buses = self.buses
+        if first is not second and buses.between(first, second) is None:
+            line = buses.line(*sorted((first, second), key=lambda bus: bus.square))
+            line.is_distant = True
+            self._place(line)
 
-    def limits(self, pairs: list[Pair]) -> Array:
-        found = [self.ranges.get(pair, AngleRange()) for pair in pairs]
-        return np.array([[r.lower for r in found], [r.upper for r in found]])
+    def _give_up(self, charges: Charges, found: _Range) -> None:
+        if found.lower <= _ROUNDING - math.pi and found.upper >= math.pi - _ROUNDING:
+            return
+        is_difference = [k for _, k in charges] in ([1], [1, -1])
+        is_loose = math.pi - _ROUNDING <= found.width < math.inf
+        for row in found.rows:
+            if row.is_bounds and row.source.is_continuous() or (is_difference and is_loose):
+                row.leave_out()
+            elif found.width == math.inf and is_difference:
+                row.refuse(
+                    "limits an angle on one side only, and only a range of at most 180° is "
+                    "convex in W; give it the other side too"
+                )
+            else:
+                row.refuse(f"has no form in W; {_ADVICE}")
 
-    def _add(self, weights: dict[int, float], lower: float, upper: float, source: Node) -> None:
-        buses: dict[int, float] = {}
-        for key, weight in weights.items():
-            for bus, sign in self._buses.get(key, {}).items():
-                buses[bus] = buses.get(bus, 0.0) + sign * weight
-        shifts = {self._shifts[key]: w for key, w in weights.items() if key in self._shifts}
-        self._limits.append(_Limit(_nonzero(buses), _nonzero(shifts), lower, upper, source))
+    def _place(self, line: Line) -> None:
+        near, far = line.near, line.far
+        if near.is_given or far.is_given:
+            return
+        own = _difference(*(() if bus.angle is None else ((bus.angle, 1),) for bus in (near, far)))
+        shift = _difference(near.shift, far.shift)
+        offset = near.phase - far.phase
+        lower, upper = self._range(_difference(own, negated(shift + line.shift)), line)
+        if shift:
+            radians: Polynomial = {((s, 1),): k * self.buses.radians[s] for s, k in shift}
+            (low, high), (least, most) = self._range(own, line), self.ranges.use(radians)
+            lower, upper = max(lower, low + least), min(upper, high + most)
+        if (lower, upper) != ANYTHING:
+            self.limits[line] = lower + offset, upper + offset
 
-    def _without_fixed(self, limit: _Limit) -> _Limit:
-        if limit.source.is_variable_type():
-            return limit  # a fixed value would cancel against itself
-        for bus, weight in limit.buses.items():
-            if (variable := self.site.va[bus]).fixed:
-                limit = limit.plus(bus, -weight, variable.value)
-        return limit
+    def _range(self, charges: Charges, line: Line) -> Interval:
+        if not charges:
+            return 0.0, 0.0
+        is_reversed = charges[0][1] < 0
+        found = self._found.get(negated(charges) if is_reversed else charges)
+        if found is None:
+            return ANYTHING
+        found.is_placed = True
+        if (signed := self.signed_end(line)) is not None:
+            for row in found.rows:
+                if row.is_bounds or found.width > math.pi + _ROUNDING:
+                    row.leave_out()
+                else:
+                    name = self.buses.symbols.name(signed)
+                    row.refuse(f"has no form in W while {name} can be negative; bound it by zero")
+            return ANYTHING
+        self.sources.setdefault(line, found.sources[:: -1 if is_reversed else 1])
+        return (-found.upper, -found.lower) if is_reversed else (found.lower, found.upper)
 
-    def _place(self, limit: _Limit) -> bool:
-        graph = self.graph
-        if len(limit.buses) == 1:
-            ((bus, weight),) = limit.buses.items()
-            if (datum := self._datum.get(graph.island[bus])) is None:
-                return False
-            limit = limit.plus(datum[0], -weight, datum[1])
-        if not limit.buses:
-            return not limit.shifts and limit.lower - _ROUNDING <= 0 <= limit.upper + _ROUNDING
-        if len(limit.buses) != 2 or math.fsum(limit.buses.values()) != 0:
-            return False
-        i, j = sorted(limit.buses)
-        line = graph.line_between.get((i, j))
-        pair = (i, j) if line is None else graph.ends[line]
-        weight = limit.buses[pair[0]]
-        shift_in_w = {line: weight} if line is not None and graph.shifted[line] else {}
-        if limit.shifts != shift_in_w or graph.island[i] != graph.island[j]:
-            return False
-        found = self.ranges.setdefault(pair, AngleRange())
-        lower, upper = (limit.lower / weight, limit.upper / weight)[:: 1 if weight > 0 else -1]
-        found.lower, found.upper = max(found.lower, lower), min(found.upper, upper)
-        found.sources.append(limit.source)
-        return True
+    def signed_end(self, line: Line) -> int | None:
+        """A magnitude that can be negative, which would turn the line's W half way round."""
+        for bus in (line.near, line.far) if line.near.magnitude != line.far.magnitude else ():
+            symbol = None if bus.is_rectangular else bus.magnitude
+            if symbol is not None and not self.ranges.use_sign(symbol):
+                return symbol
+        return None
 
 
-def _nonzero(weights: dict[int, float]) -> dict[int, float]:
-    return {key: weight for key, weight in weights.items() if weight}
+def _difference(first: Charges, second: Charges) -> Charges:
+    return tuple((symbol, int(k)) for symbol, k in times(first, tuple(sorted(negated(second)))))

@@ -1,143 +1,141 @@
-"""Fill one network's sub-block `coupling` with a relaxation's cones, limits and cuts."""
+"""Fill one network's sub-block `coupling` with a relaxation's variables, cones, limits and cuts."""
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from pyomo.core import Block, Constraint, Var
+from pyomo.common.modeling import unique_component_name
+from pyomo.common.numeric_types import native_types
+from pyomo.core import Block, Constraint
 
 from pyomo_opfcvx.algebra.forms import Node
-from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.errors import ModelError
 from pyomo_opfcvx.model import cut_sources
-from pyomo_opfcvx.model.equations import add_inequalities
 from pyomo_opfcvx.model.expressions import add_constraints, add_variables
-from pyomo_opfcvx.model.formulations import Relaxation
-from pyomo_opfcvx.model.staleness import Snapshot
+from pyomo_opfcvx.model.formulations import ROPF3, Relaxation
+from pyomo_opfcvx.model.staleness import inputs_of, range_of
 from pyomo_opfcvx.network.cuts import Domain
-from pyomo_opfcvx.network.graph import Graph
-from pyomo_opfcvx.network.limits import Inequalities, angle_sectors
-from pyomo_opfcvx.relaxing.angle_ranges import AngleRanges
-from pyomo_opfcvx.relaxing.definitions import checked_definitions
-from pyomo_opfcvx.relaxing.magnitudes import Magnitudes
-from pyomo_opfcvx.relaxing.networks import RELAXED_MARK, Site
-from pyomo_opfcvx.relaxing.products import Products, with_lines
+from pyomo_opfcvx.relaxing.draft import relation
+from pyomo_opfcvx.relaxing.networks import RECORD
+from pyomo_opfcvx.relaxing.products import Products
+from pyomo_opfcvx.relaxing.sites import Site, half_planes
+from pyomo_opfcvx.relaxing.translation import Translation
 
 _CONES = ("line", "psd", "c_fill", "s_fill", "reverse_c", "reverse_s")
 
 
 class Coupling:
-    """Only `install` changes the model, and whatever can be refused comes before it.
+    """Whatever can be refused is refused on making one. The methods change the model."""
 
-    `replaced` are the constraints that the new cones stand in for. `retired` are the variables
-    that have no meaning afterwards: the voltages, or the fill entries of earlier cones.
-    `frozen` are the components that the translation took as they are now.
-    """
+    def __init__(self, site: Site, translation: Translation, formulation: Relaxation) -> None:
+        self.site, self.translation, self.formulation = site, translation, formulation
+        self.graph = site.graph()
+        self.layout = (formulation if site.buses else ROPF3()).layout(self.graph)
+        self.nodes = translation.symbols.nodes
+        declared, owner = translation.declared, site.block
+        known = next((found for found in declared.known if found.block is owner), None)
+        self.network = known and known.network
+        self.block: Any = next((c for c in declared.couplings if c.parent_block() is owner), None)
+        self.had_cones = self.block is not None
+        if self.network is not None:
+            self.block = owner.coupling
+        elif known is not None and self.block is None and hasattr(owner, "coupling"):
+            raise ModelError(f"{owner.coupling.name} is in the way of the cones; rename it")
+        self._limits: list[Node] = []  # the rows made here that cuts may build on
 
-    def __init__(self, site: Site, formulation: Relaxation) -> None:
-        self.site, self.formulation = site, formulation
-        self.replaced, self.retired = checked_definitions(site), site.voltage_variables
-        self.magnitudes, self.angles = Magnitudes(site), AngleRanges(site)
-        self.frozen: list[Node] = []
-        if site.has_cones:
-            earlier = site.block.coupling
-            if (mark := earlier.component(RELAXED_MARK)) is not None:
-                mark.body()  # raises if the earlier translation is out of date
-            self.retired = [*earlier.c_fill.values(), *earlier.s_fill.values()]
-            for name in cut_sources.cut_names(site.products.graph):
-                self.replaced += getattr(earlier, name, {}).values()
-
-    def is_limit_of_the_data(self, source: Node) -> bool:
-        """Whether this is an AC block's own angle limit, which relaxations leave out if wide."""
-        network = self.site.network
-        if network is None or source.ctype is not Constraint:
-            return False
-        if source.parent_component() is not self.site.block.coupling.component("angle_limit"):
-            return False
-        i, j = map(network.graph.bus_index.__getitem__, source.index())
-        built = [side[network.graph.line_between[i, j]] for side in network.angle_limits]
-        return [source.lb, source.ub] == [None if np.isinf(end) else end for end in built]
-
-    def lay_out(self) -> None:
-        """Choose the cones, once the angle ranges are settled. The formulation may refuse."""
-        graph, coupling = self.site.products.graph, self.site.block.component("coupling")
-        index = graph.bus_index
-        earlier = [(index[i], index[j]) for i, j in getattr(coupling, "c_distant", ())]
-        self.graph = with_lines(graph, [*self.angles.distant_pairs, *earlier])
-        self.layout = self.formulation.layout(self.graph)
-
-    def install(self) -> None:
-        site, block = self.site, self.site.block
-        for constraint in self.replaced:
-            constraint.deactivate()
-        if block.component("coupling") is None:
-            block.coupling = Block()
-        if site.has_cones:
-            for name in (*_CONES, *cut_sources.cut_names(site.products.graph)):
-                block.coupling.del_component(name)
-        products = self._products()
-        products.add_cones(block.coupling, self.layout)
-        if site.is_exact:
-            self._add_limits(products)
-        if self.formulation.cuts:
-            self._add_cuts(products)
-        if site.network is not None:
-            block.formulation = self.formulation
-        for variable in self.retired:
-            if not variable.fixed:
-                # Solvers refuse a constant without a value, so a later use cannot go unnoticed.
-                variable.fix(None)
-        self._guard()
-
-    def _guard(self) -> None:
-        """Make solvers refuse the model after a change that the translation cannot follow."""
-        coupling = self.site.block.coupling
-        if coupling.component(RELAXED_MARK) is None:
-            snapshot = Snapshot(
-                coupling,
-                "since opfcvx.relax translated it; make the change in the AC model and relax a "
-                "new copy with create_using, or state it in vmsq, c and s",
+    def add_variables(self) -> None:
+        """The products that the model has no variables for."""
+        if self.block is None:
+            self.block = Block()
+            self.site.block.add_component(
+                unique_component_name(self.site.block, "coupling"), self.block
             )
-            snapshot.forbid_changing([*self.site.voltage_variables, *self.frozen])
-            snapshot.install(RELAXED_MARK)
+        missing: dict[str, dict[Any, int]] = defaultdict(dict)
+        for name, bus in zip(self.graph.buses, self.site.buses):
+            missing["vmsq"][name] = bus.square
+        for key, line in zip(self.graph.keys, self.site.lines):
+            suffix = "_distant" if line.is_distant else ""
+            missing[f"c{suffix}"][key], missing[f"s{suffix}"][key] = line.c, line.s
+        for name, members in missing.items():
+            if new := {key: s for key, s in members.items() if self.nodes[s] is None}:
+                ends = np.array([self.translation.ranges.declared(s) for s in new.values()]).T
+                ends[1] = np.maximum(ends[0], ends[1])  # a contradiction is left to a row
+                variables = add_variables(self.block, self._name(name), new, *ends)
+                for symbol, variable in zip(new.values(), variables):
+                    self.nodes[symbol] = variable
 
-    def _products(self) -> Products:
-        """The site's products, and those of pairs that are limited but that no line joins."""
-        products, coupling = self.site.products, self.site.block.coupling
-        if not isinstance(coupling.component("c_distant"), Var):
-            for name in ("c_distant", "s_distant"):
-                add_variables(coupling, name, self.graph.keys[products.graph.line_count :])
-        c, s = (
-            [*products.c, *coupling.c_distant.values()],
-            [*products.s, *coupling.s_distant.values()],
-        )
-        return replace(products, graph=self.graph, c=c, s=s)
+    def add_rows(self) -> None:
+        block, count, lines = self.block, len(self.site.buses), len(self.site.lines)
+        for name in (*_CONES, *cut_sources.cut_names(self.graph)) if self.had_cones else ():
+            block.del_component(name)
+        own = [self.nodes[symbol] for symbol in self.site.products]
+        products = Products(self.graph, own[:count], own[count:][:lines], own[count:][lines:], {})
+        products.add_cones(block, self.layout)
+        self._add_limits()
+        if self.formulation.cuts and lines:
+            self._add_cuts(products)
+        # A plain copy of the graph, since this is cloned and pickled with the model.
+        setattr(block, RECORD, replace(products, graph=replace(self.graph)))
 
-    def _add_limits(self, products: Products) -> None:
-        coupling, relations = self.site.block.coupling, self.magnitudes.relations()
-        add_constraints(coupling, "magnitude_limit", relations, relations.values())
-        sectors = _sectors(self.graph, self.angles.limits(self.graph.ends))
-        add_inequalities(coupling, sectors, self.graph.keys, products.variables)
+    def _name(self, name: str) -> str:
+        return unique_component_name(self.block, name)
+
+    def _add_limits(self) -> None:
+        translation, families = self.translation, defaultdict(dict)  # type: ignore[var-annotated]
+        for name, bus in zip(self.graph.buses, self.site.buses):
+            lower, upper = translation.products.squares.get(bus, (0.0, math.inf))
+            least, most = _lasting_range(square := self.nodes[bus.square])
+            if lower > max(least, 0) or upper < most:
+                families["magnitude_limit"][name] = relation(lower, square, upper)
+        for key, line in zip(self.graph.keys, self.site.lines):
+            for name, form in half_planes(line, translation.products).items():
+                body = translation.symbols.expression(form, self.nodes.__getitem__)
+                families[name][key] = relation(
+                    0.0 if name == "angle_fixed" else -math.inf, body, 0.0
+                )
+        for name in ("magnitude_limit", "angle_min", "angle_max"):
+            if self.block.component(name) is None:
+                families.setdefault(name, {})
+        for name, relations in families.items():
+            add_constraints(self.block, name := self._name(name), relations, relations.values())
+            self._limits += self.block.component(name).values()
 
     def _add_cuts(self, products: Products) -> None:
-        block, network = self.site.block, self.site.network
-        squared, sources = products.squared_limits, list(cut_sources.sector_rows(block))
-        angles = cut_sources.angles_within(sources, products.c, products.s)
-        for bus, limit in getattr(block.coupling, "magnitude_limit", {}).items():
-            if limit.active and limit.body is products.vmsq[k := self.graph.bus_index[bus]]:
-                ends = np.array([limit.lb, limit.ub], dtype=float)
-                squared[:, k] = np.fmax(squared[0, k], ends[0]), np.fmin(squared[1, k], ends[1])
-                sources.append(limit)
+        translation, site = self.translation, self.site
+        squared, sources = products.squared_limits, list(self._limits)
+        position = {bus.square: k for k, bus in enumerate(site.buses)}
+        limits = [
+            (position[bus.square], translation.products.squares.get(bus)) for bus in site.buses
+        ]
+        for row in translation.open_rows:
+            slopes = translation.symbols.slopes(row.body) or {}
+            # A limit with a parameter in it is left free to be swept.
+            is_limit = len(slopes) == 1 and row.source.ctype is Constraint
+            if is_limit and slopes.keys() <= position.keys() and not [*inputs_of(row.source.expr)]:
+                ((square, slope),) = slopes.items()
+                limits.append((position[square], row.limits(slope)))
+                sources.append(row.source)
+        for k, ends in limits:
+            if ends is not None:
+                squared[:, k] = max(squared[0, k], ends[0]), min(squared[1, k], ends[1])
+        rows = (
+            row for line in site.lines for row in translation.products.sector_rows.get(line, ())
+        )
+        sources += [row.source for row in rows if not row.is_bounds]
+        angles = np.array(list(map(translation.products.angle_limits, site.lines))).T
+        angles[:, angles[1] - angles[0] > math.pi] = [[-math.inf], [math.inf]]
         domain = Domain.within(np.sqrt(np.maximum(squared, 0)), angles)
-        products.add_cuts(block.coupling, domain)
-        if network is not None:
-            sources += cut_sources.add_current_cuts(block, network, domain)
-        cut_sources.guard_cuts(block.coupling, products.vmsq, sources)
+        products.add_cuts(self.block, domain)
+        if self.network is not None:
+            sources += cut_sources.add_current_cuts(site.block, self.network, domain)
+        cut_sources.guard_cuts(self.block, products.vmsq, sources)
 
 
-def _sectors(graph: Graph, limits: Array) -> dict[str, Inequalities]:
-    """The two half-planes of a fixed angle also admit its opposite, so that needs a third."""
-    fixed = np.flatnonzero(limits[0] >= limits[1])
-    facing = np.array([0 * fixed, 0 * fixed, -np.cos(limits[0, fixed]), -np.sin(limits[0, fixed])])
-    third = Inequalities(graph.line_rows(facing, fixed), np.zeros(len(fixed)), fixed)
-    return angle_sectors(graph, *limits) | {"angle_fixed": third}
+def _lasting_range(variable: Node) -> tuple[float, float]:
+    """The bounds, unless a parameter can move them or a fixed value overrides them."""
+    are_numbers = {type(variable.lower), type(variable.upper)} <= native_types
+    return range_of(variable) if are_numbers and not variable.fixed else (-math.inf, math.inf)

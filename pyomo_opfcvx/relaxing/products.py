@@ -19,7 +19,7 @@ from pyomo_opfcvx.model.cones import add_cones
 from pyomo_opfcvx.model.cut_sources import guard_cuts
 from pyomo_opfcvx.model.equations import add_inequalities
 from pyomo_opfcvx.model.expressions import add_constraints
-from pyomo_opfcvx.model.formulations import Chordal, Relaxation
+from pyomo_opfcvx.model.formulations import Chordal, Relaxation, as_relaxation
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.model.staleness import range_of
 from pyomo_opfcvx.network.cuts import Domain, voltage_cuts
@@ -96,7 +96,7 @@ def voltage_cones(
     vmsq: Any,
     c: Any,
     s: Any,
-    formulation: Relaxation | None = None,
+    formulation: Relaxation | str | None = None,
     *,
     admittance: Mapping[Pair, complex] | None = None,
     angle_limits: Mapping[Pair, tuple[float, float]] | None = None,
@@ -121,13 +121,12 @@ def voltage_cones(
 
 
 def chosen_relaxation(formulation: Any) -> Relaxation:
-    if formulation is None:
-        return Chordal()
-    if not isinstance(formulation, Relaxation):
+    if not isinstance(formulation, Relaxation | str | None):
         raise OptionError(
-            f"the formulation is {formulation!r}; pass ROPF1(), ROPF2(), ROPF3() or Chordal()"
+            f"the formulation is {formulation!r}; pass ROPF1(), ROPF2(), ROPF3() or Chordal(), "
+            "or the name of one"
         )
-    return formulation
+    return Chordal() if formulation is None else as_relaxation(formulation)
 
 
 def _check_mappings(vmsq: Any, c: Any, s: Any) -> None:

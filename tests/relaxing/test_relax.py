@@ -193,22 +193,19 @@ REFUSED = {
     "sum from above": (polar, lambda g: g.vm["1"] + g.vm["2"] <= 2, "mine"),
     "least drop": (own, lambda g: g.vm["1"] - g.vm["2"] >= 0.01, "mine"),
     "exact drop": (own, lambda g: g.vm["1"] - g.vm["2"] == 0.01, "mine"),
-    "droop": (own, lambda g: g.qg["1"] == 10 * (1 - g.vm["1"]), "mine"),
     "angle and power": (polar, lambda g: g.va["1"] - g.va["2"] <= g.pg["1"], "mine"),
     "three angles": (own, lambda g: g.va["1"] + g.va["2"] + g.va["3"] <= 0, "mine"),
     "sum of angles": (own, lambda g: g.va["1"] + g.va["2"] <= 0, "mine"),
     "sine": (polar, lambda g: pyo.sin(g.dva["1", "2"]) <= 0.1, "mine"),
     "one side of a distant pair": (polar, lambda g: g.va["1"] - g.va["3"] <= 0.1, "mine"),
     "one side of a free line": (unlimited, lambda g: g.va["1"] - g.va["2"] <= 0.1, "mine"),
-    "whole turn from zero": (own, whole_turn_from_zero, "grid.va['2']"),
     "integer angle": (own, integer_angle, "grid.va['2']"),
     "condition": (own, lambda g: pyo.Expr_if(g.vm["1"] >= 1, 0, g.pg["1"]) <= 1, "mine"),
     "vr": (rectangular, lambda g: g.vr["2"] >= 1, "mine"),
     "unequal parts": (rectangular, lambda g: g.vr["2"] ** 2 + 2 * g.vj["2"] ** 2 <= 1, "mine"),
-    "second orientation": (rectangular, lambda g: g.vj["2"] == 0.1 * g.vr["2"], "mine"),
-    "bound on vj": (rectangular, lambda g: g.vj["2"].setlb(-0.01), "vj['2']"),
-    "bound on shift": (shifted, lambda g: g.shift["1", "2"].setub(0.1), "grid.shift['1','2']"),
-    "fixed shift": (shifted, lambda g: g.shift["1", "2"].fix(0), "grid.shift['1','2']"),
+    "least flow": (polar, lambda g: g.pf["1"] ** 2 + g.qf["1"] ** 2 >= 0.1, "mine"),
+    "power times voltage": (polar, lambda g: g.pg["1"] * g.vm["1"] <= 1, "mine"),
+    "sine of a power": (polar, lambda g: pyo.sin(g.pg["1"]) == 0.1, "mine"),
     "angle across a shifter": (shifted, lambda g: (0, g.va["1"] - g.va["2"], 0.1), "mine"),
 }
 
@@ -227,6 +224,23 @@ def test_refused_by_name_or_dropped_on_request(build, addition, name, caplog):
     assert model.opfcvx_dropped == [name]
     assert name in caplog.text
     assert solve(model) == close(solve(relax(build(data), data)))
+
+
+LOOSENED = {
+    "droop": (own, lambda g: g.qg["1"] == 10 * (1.08 - g.vm["1"]), "mine"),
+    "whole turn from zero": (own, whole_turn_from_zero, "grid.va['2']"),
+    "bound on vj": (rectangular, lambda g: g.vj["2"].setlb(-0.01), "vj['2']"),
+    "bound on shift": (shifted, lambda g: g.shift["1", "2"].setub(0.1), "grid.shift['1','2']"),
+    "fixed shift": (shifted, lambda g: g.shift["1", "2"].fix(0), "grid.shift['1','2']"),
+}
+
+
+@pytest.mark.parametrize(("build", "addition", "name"), LOOSENED.values(), ids=LOOSENED)
+def test_loosened_by_name(build, addition, name):
+    model, data = with_addition(build, addition, CASE5)
+    copy = relaxed(model)
+    assert (copy.opfcvx_loosened, copy.opfcvx_dropped) == ([model.find_component(name).name], [])
+    assert solve(relax(build(data))) * (1 - 1e-6) <= solve(copy) <= solve_locally(model)
 
 
 def test_an_objective_is_never_dropped():
@@ -280,22 +294,32 @@ def with_cones(data):
 @pytest.mark.parametrize(
     ("build", "change", "message"),
     [
-        (polar, with_idle_variable, "eq_delta_va.* changed"),
-        (rectangular, loosened, "eq_vmsq.* changed"),
         (own, scaled, "vmsq_definition.* changed"),
-        (polar, lambda g: g.eq_c["1", "2"].deactivate(), "eq_c.* deactivated"),
-        (polar, lambda g: g.del_component("eq_c"), "eq_c.* deleted"),
-        (polar, lambda g: g.del_component("eq_delta_va"), "eq_delta_va.* deleted"),
-        (rectangular, lambda g: g.eq_s.__delitem__(("1", "2")), "eq_s.* deleted"),
         (own, lambda g: g.coupling.deactivate(), "coupling of block grid has been deactivated"),
         (own, lambda g: g.del_component("coupling"), "coupling of block grid has been deleted"),
         (with_cones, lambda g: g.coupling.line["1", "2"].deactivate(), "line.* deactivated"),
     ],
 )
-def test_changed_definitions_are_never_relaxed(build, change, message):
+def test_a_block_with_changed_definitions_is_never_relaxed(build, change, message):
     model, data = with_addition(build, change, CASE5)
     with pytest.raises(opf.ModelError, match=message):
         relax(model, data, drop_unsupported=True)
+
+
+@pytest.mark.parametrize(
+    ("build", "change"),
+    [
+        (polar, with_idle_variable),
+        (rectangular, loosened),
+        (polar, lambda g: g.eq_c["1", "2"].deactivate()),
+        (polar, lambda g: g.eq_delta_va["1", "2"].deactivate()),
+        (rectangular, lambda g: g.eq_s.__delitem__(("1", "2"))),
+    ],
+)
+def test_other_changed_definitions_are_lifted_as_they_stand(build, change):
+    """Each change widens the problem, below what cones on c, s and vmsq would allow."""
+    model, _ = with_addition(build, change, "pglib_opf_case3_lmbd")
+    assert solve(relaxed(model)) <= solve_locally(model) * (1 + 1e-6)
 
 
 @pytest.mark.parametrize("build", [own, polar])

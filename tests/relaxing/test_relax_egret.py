@@ -206,10 +206,16 @@ def test_load_sweep_through_egrets_fixed_variables():
     assert solve(model) == close(solve(own(heavier, opf.Chordal())))
 
 
-def test_current_voltage_model_is_refused():
-    model = acopf.create_riv_acopf_model(case(CASE5))[0]
-    with pytest.raises(opf.ModelError, match="^the model is an Egret model with no variables c"):
-        relax(model, case(CASE5))
+def test_the_current_voltage_model_needs_no_data_but_for_a_solution():
+    model = acopf.create_riv_acopf_model(case(CASE14))[0]
+    assert solve(relaxed(model)) == close(SDP14)
+    assert opf.certify(model).solution is None
+    found, expected = (
+        opf.certify(x, **data).solution.data["elements"]["branch"]
+        for x, data in ((model, {"data": CASE14}), (CASE14, {}))
+    )
+    for key in ("pf", "qf", "pt", "qt"):
+        assert found["3"][key] == pytest.approx(expected["3"][key], abs=1e-3)
 
 
 def test_linear_second_order_model_is_refused():
@@ -219,11 +225,10 @@ def test_linear_second_order_model_is_refused():
         relax(model, case(CASE5))
 
 
-def test_missing_or_wrong_data():
+def test_wrong_data():
     model, rewired = polar(case(CASE5)), case(CASE5)
     rewired.data["elements"]["branch"]["1"]["to_bus"] = "3"
     for data, message in [
-        (None, "^the model is an Egret model; pass the network"),
         (case(CASE14), "only the data has bus 10"),
         (case("pglib_opf_case3_lmbd"), "only the model has bus 4"),
         (rewired, "only the data has a line 1-3"),

@@ -1,0 +1,148 @@
+"""P² + Q² = l v, the one nonconvex equation of a branch-flow model, becomes a cone."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+
+from pyomo_opfcvx.algebra.polynomials import Polynomial, combine, multiply, single, varying
+from pyomo_opfcvx.algebra.psd import MinorConstraint
+from pyomo_opfcvx.relaxing.buses import NoForm
+from pyomo_opfcvx.relaxing.envelopes import Envelopes
+from pyomo_opfcvx.relaxing.finding.real import BranchCone, branch_cone
+from pyomo_opfcvx.relaxing.rows import Fate, Row
+
+
+class BranchFlow:
+    def __init__(self, rows: list[Row], envelopes: Envelopes) -> None:
+        self.envelopes, self.ranges = envelopes, envelopes.ranges
+        self.symbols = symbols = envelopes.symbols
+        found = [
+            (row, cone)
+            for row in rows
+            if not isinstance(row.source.parent_component(), MinorConstraint)
+            and (cone := branch_cone(symbols, row)) is not None
+            and cone.factor[1] == 1
+            and not symbols.is_integer(cone.factor[0])
+        ]
+        # With a set voltage the product is linear, and only its company says what it is.
+        has_products = any(varying(cone.rest) for _, cone in found)
+        self.cones = [
+            (row, cone)
+            for row, cone in found
+            if varying(cone.rest) or (has_products and row.is_equation and len(cone.squares) > 1)
+        ]
+        for _, cone in self.cones:
+            factors = [cone.factor[0], *(s for m in cone.rest for s, p in m if p == 1)]
+            envelopes.squares |= {s for s in factors if self._is_voltage(s)}
+        self.quotients = [row for row in rows if row.is_equation and self._take_quotient(row)]
+
+    def _is_voltage(self, symbol: int) -> bool:
+        is_plain = symbol not in self.symbols.atoms and not self.symbols.is_integer(symbol)
+        return is_plain and self.ranges[symbol][0] > 0
+
+    def _take_quotient(self, row: Row) -> bool:
+        """l = (P² + Q²) / v is a current over a squared voltage, which the envelopes know."""
+        ratios = [m for m in row.body if sorted(p for _, p in m) == [-1, 2]]
+        below = {s for monomial in ratios for s, p in monomial if p < 0}
+        if is_current := len(ratios) > 1 and len(below) == 1 and self._is_voltage(*below):
+            self.envelopes.squares |= below
+        return is_current
+
+    def relax(self) -> None:
+        for row, cone in self.cones:
+            try:
+                self._relax(row, cone)
+            except NoForm as refusal:
+                if row.is_equation:
+                    term = self.symbols.text(multiply(single(*cone.factor), cone.rest))
+                    reason = f"is a cone only if both factors of {term} are nonnegative"
+                    row.refuse(f"{reason}; {refusal.advice}")
+
+    def _relax(self, row: Row, cone: BranchCone) -> None:
+        symbols, ranges, envelopes = self.symbols, self.ranges, self.envelopes
+        factors = [single(cone.factor[0]), cone.rest]
+        if all(ranges.of(factor)[1] <= 0 for factor in factors):
+            return
+        least = [ranges.of(factor)[0] for factor in factors]
+        # Their product is a sum of squares, so if one is positive the other cannot be negative.
+        if max(least) <= 0 and min(least) < 0:
+            raise NoForm("give the voltage a positive lower bound")
+        for factor, low in zip(factors, least):
+            if low > 0 or max(least) <= 0:
+                ranges.relied_on |= symbols.leaves(factor)
+        is_plain = True
+        for k, factor in enumerate(factors):
+            if len(factor) == 1 and (symbol := symbols.plain(*factor)) is not None:
+                if min(factor.values()) < 0:
+                    raise NoForm("write it with a positive voltage and current")
+                ranges.state(symbol, 0.0)
+            elif varying(factor):
+                linear = envelopes.loosen(factor, row)
+                if symbols.slopes(linear) is None:
+                    raise NoForm("give each a variable of its own")
+                row.is_loosened |= linear != symbols.opened(factor)
+                ranges.state(symbol := envelopes.variable_for(linear, row), 0.0)
+                factors[k], is_plain = single(symbol), False
+        if not is_plain:
+            row.body = combine((1, cone.squares), (-1, multiply(*factors)))
+            row.lower, row.upper, row.fate, row.is_reshaped = -math.inf, 0.0, Fate.LIFTED, True
+        elif row.is_equation:
+            row.fate = Fate.LIFTED
+            if row.body[next(iter(cone.squares))] > 0:
+                row.lower = -math.inf
+            else:
+                row.upper = math.inf
+
+    def current_limits(self, rows: list[Row]) -> dict[int, float]:
+        """A bound on each l that has none, which a valid lower bound needs.
+
+        The voltage drop says |z|² l = v_j - v_i + 2 (r P + x Q), and the cone lets P and Q grow
+        only like the root of l.
+        """
+        symbols, ranges = self.symbols, self.ranges
+        equations = defaultdict(list)
+        for row in rows if self.cones else ():
+            if row.is_equation and (slopes := symbols.slopes(row.body)):
+                for symbol in slopes:
+                    equations[symbol].append((row, slopes))
+        limits: dict[int, float] = {}
+        for row, cone in self.cones:
+            current, voltage = cone.factor[0], cone.rest
+            if ranges[current][1] < math.inf and len(voltage) == 1:
+                ((monomial, weight),) = voltage.items()
+                if (other := symbols.plain(monomial)) is not None:
+                    current, voltage = other, {((current, 1),): weight}
+            if row.is_open and ranges[current][1] == math.inf:
+                growth = self._growth(cone.squares, ranges.of(voltage)[1])
+                found = (self._limit(current, growth, *pair) for pair in equations[current])
+                if (limit := min(found, default=math.inf)) < math.inf:
+                    limits[current] = limit
+        return limits
+
+    def _growth(self, squares: Polynomial, voltage: float) -> dict[int, tuple[float, float]]:
+        """For the flows x in a cone, the A and B in |x| <= A sqrt(l) + B."""
+        growth = {}
+        for ((symbol, _),), weight in squares.items():
+            inner = self.symbols.sum_in(symbol) or single(symbol)
+            for flow, slope in (self.symbols.slopes(inner) or {}).items():
+                rest = self.ranges.of(combine((1, inner), (-slope, single(flow))))
+                if (offset := max(map(abs, rest))) < math.inf:
+                    growth[flow] = math.sqrt(voltage / weight) / abs(slope), offset / abs(slope)
+        return growth
+
+    def _limit(
+        self,
+        current: int,
+        growth: dict[int, tuple[float, float]],
+        row: Row,
+        slopes: dict[int, float],
+    ) -> float:
+        on_root, steady = 0.0, abs(row.limits()[1])
+        for symbol, slope in slopes.items():
+            if symbol != current:
+                size = max(map(abs, self.ranges[symbol]))
+                a, b = (0.0, size) if size < math.inf else growth.get(symbol, (0.0, size))
+                on_root, steady = on_root + abs(slope) * a, steady + abs(slope) * b
+        own = abs(slopes[current])
+        return 1.01 * ((on_root + math.sqrt(on_root**2 + 4 * own * steady)) / (2 * own)) ** 2

@@ -1,0 +1,1 @@
+"""Find a model's voltages from the shape of its expressions."""

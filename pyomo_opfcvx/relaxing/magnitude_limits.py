@@ -1,0 +1,67 @@
+"""Limits that are nonconvex in the roots of W as they stand, but convex once they are squared."""
+
+from __future__ import annotations
+
+import math
+
+from pyomo.core.expr.numeric_expr import MaxExpression
+
+from pyomo_opfcvx.algebra.forms import Node
+from pyomo_opfcvx.algebra.polynomials import add, combine, constant, single, varying
+from pyomo_opfcvx.relaxing.buses import Buses
+from pyomo_opfcvx.relaxing.rewriting import Rewriter
+from pyomo_opfcvx.relaxing.rows import Row
+
+_MAXIMUM = MaxExpression([0.0, 0.0])
+
+
+def signed_square(number: Node) -> Node:
+    """It rises with its argument, so it keeps an inequality whatever the signs of its sides."""
+    return number * abs(number)
+
+
+def square_limit(row: Row, rewriter: Rewriter) -> None:
+    terms, buses = varying(row.body), rewriter.buses
+    if row.is_objective or not 0 < len(terms) <= 2:
+        return
+    if len(terms) == 1 and all(p % 1 == 0.5 for _, p in terms[0][0]):
+        ((monomial, slope),) = terms
+        row.lower, row.upper = map(signed_square, row.limits(slope))
+        square = {(): 1.0}
+        for symbol, exponent in monomial:
+            inner = buses.symbols.sum_in(symbol) if exponent == 0.5 else None
+            square = rewriter.product(square, inner or single(symbol, 2 * exponent))
+        row.body, row.is_reshaped = square, True
+    elif len(terms) == 2 and all(buses.symbols.plain(m, 0.5) in buses.by_square for m, _ in terms):
+        _square_difference(row, buses)
+
+
+def _square_difference(row: Row, buses: Buses) -> None:
+    """lower <= a |V| - b |U| <= upper is convex in the squares if the range holds zero."""
+    (minus_b, u), (a, v) = sorted((k, monomial[0][0]) for monomial, k in varying(row.body))
+    lower, above = row.limits()
+    below = -lower
+    if not (minus_b < 0 < a and 0 <= min(below, above) < math.inf):
+        return
+    rising, falling = {((v, 1),): a**2}, {((u, 1),): minus_b**2}
+    near, far = buses.by_square[v], buses.by_square[u]
+    line = buses.between(near, far)
+    row.lower, row.upper, row.is_reshaped = -math.inf, 0.0, True
+    if below == above == 0:
+        row.lower, row.body = 0.0, combine((1, rising), (-1, falling))
+    elif below == above and line and near.is_anchor and far.is_anchor and near.phase == far.phase:
+        # A DC line's current: its square is linear in W.
+        row.body = combine((1, rising), (1, falling), (2 * a * minus_b, single(line.c)))
+        row.upper = above**2
+    else:
+        # sqrt(left) <= sqrt(right) + room, squared.
+        excesses = tuple(
+            add(
+                combine((1, left), (-1, right), (-2 * room, buses.symbols.power(right, 0.5))),
+                constant(-(room**2)),
+            )
+            for room, left, right in ((above, rising, falling), (below, falling, rising))
+            if room < math.inf
+        )
+        is_one_sided = len(excesses) == 1
+        row.body = excesses[0] if is_one_sided else buses.symbols.function(_MAXIMUM, excesses)
