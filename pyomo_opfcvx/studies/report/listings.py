@@ -28,14 +28,8 @@ Table = list[Column]
 
 def listings(result: Certificate) -> dict[str, Table]:
     """By name. A table with no rows is empty."""
-    limits, conflict = result.binding_limits or [], result.conflict or []
-    saving = "saving ($/h)" if minimises_cost(result) else "saving"
+    conflict = result.conflict
     tables = {
-        "binding_limits": [
-            _text("limit", map(describe_limit, limits)),
-            _numbers(saving, [limit["price"] for limit in limits]),
-            _text("if loosened by", (f"1 {limit.get('unit') or ''}" for limit in limits)),
-        ],
         "conflict": [
             _text("limit", map(describe_limit, conflict)),
             _numbers("share of the proof (%)", [100 * one["share"] for one in conflict], 1),
@@ -48,6 +42,19 @@ def listings(result: Certificate) -> dict[str, Table]:
         ),
     }
     return {name: table if table and table[0].cells else [] for name, table in tables.items()}
+
+
+def limit_listings(result: Certificate) -> dict[str, Table]:
+    """A table for each kind, since a price per unit of voltage would top every price per MW."""
+    saving, listed = "saving ($/h)" if minimises_cost(result) else "saving", {}
+    for kind in dict.fromkeys(limit["kind"] for limit in result.binding_limits):
+        limits = [limit for limit in result.binding_limits if limit["kind"] == kind]
+        listed[kind] = [
+            _text(f"{kind.replace('dc_branch', 'DC line')} limit", map(describe_limit, limits)),
+            _numbers(saving, [limit["price"] for limit in limits]),
+            _text("per", (limit.get("unit") or "unit" for limit in limits)),
+        ]
+    return dict(sorted(listed.items()))
 
 
 def solution_listings(result: Certificate) -> dict[str, Table]:

@@ -18,7 +18,7 @@ from pyomo_opfcvx.certification.result import Certificate
 from pyomo_opfcvx.files import check_writable, write_atomically
 from pyomo_opfcvx.studies.report.figures.canvas import NARROW
 from pyomo_opfcvx.studies.report.figures.catalog import figures
-from pyomo_opfcvx.studies.report.listings import listings, solution_listings
+from pyomo_opfcvx.studies.report.listings import limit_listings, listings, solution_listings
 from pyomo_opfcvx.studies.tables import columns
 from pyomo_opfcvx.studies.tables.sources import as_table
 from pyomo_opfcvx.studies.text import counted, encodable, records, shown
@@ -63,6 +63,7 @@ def _of_certificate(result: Certificate) -> dict[str, Any]:
     return {
         "result": result.to_dict(),
         "tables": listings(result),
+        "limits": limit_listings(result),
         "solution": solution_listings(result),
         "pictures": _pictures(result),
     }

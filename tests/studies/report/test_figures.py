@@ -66,14 +66,15 @@ def test_relaxations_can_be_told_apart():
 
 
 def test_the_bounds_are_drawn_from_when_there_were_both():
-    states = [(1, 100, None), (2, 100, 90), (3, 100, 95), (4, 98, 95)]
+    states = [(1, 100, None), (1.5, 100, 0), (2, 100, 90), (3, 100, 95), (4, 98, 95)]
     history = [dict(zip(("seconds", "upper_bound", "lower_bound"), state)) for state in states]
-    result = dataclasses.replace(opf.certify(RING), history=history, seconds=9)
+    steps = [{"method": "chordal", "value": 90, "blocks": 3}]
+    result = dataclasses.replace(opf.certify(RING), history=history, steps=steps, seconds=9)
     bounds, gap = opf.figures(result)["bounds_over_time"].axes
     lower = line_named(bounds, "lower bound").get_xydata()
     assert lower.tolist() == [[2, 90], [3, 95], [4, 95], [9, 95]]
     np.testing.assert_allclose(gap.lines[0].get_ydata(), [10, 5, 300 / 98, 300 / 98])
-    assert "bounds_over_time" not in opf.figures(dataclasses.replace(result, history=history[:2]))
+    assert "bounds_over_time" not in opf.figures(dataclasses.replace(result, history=history[:3]))
 
     frame = made_up_study({"_a": 5, "b": 5}, ["auto"], [1]).assign(history=[history, None])
     frame.attrs["settings"] = {"close_gap": True}

@@ -106,6 +106,8 @@ def legend(figure: Figure, axes: list[Any]) -> None:
     )
     for text in box.get_texts():
         text.set_parse_math(False)
+    for line in box.get_lines():
+        line.set_markersize(max(line.get_markersize(), 6))
     figure.set_figheight(figure.get_figheight() + 0.22 * ((len(entries) - 1) // across))
 
 

@@ -96,9 +96,12 @@ class NetworkMap:
         breaks = np.full(len(self.ends), complex(np.nan, np.nan))
         path = np.column_stack([self.place[self.ends], breaks]).ravel()
         axes.plot(path.real, path.imag, color=canvas.GREY, linewidth=1.3 * self.scale, zorder=1)
-        axes.update_datalim(np.column_stack([self.place.real, self.place.imag]))
+        # Room for names and rings; an equal aspect would eat into plain margins.
+        room = (0.12 if len(self.buses) < 15 else 0.03) * max(np.ptp(self.place.real), 1)
+        corners = np.column_stack([self.place.real, self.place.imag])
+        axes.update_datalim([corners.min(axis=0) - room, corners.max(axis=0) + room])
         axes.set_aspect("equal", adjustable="datalim")
-        axes.margins(0.12 if len(self.buses) < 15 else 0.06)
+        axes.margins(0.02)
         axes.set_axis_off()
 
     def draw_buses(self, axes: Any, fills: Array | None = None) -> None:

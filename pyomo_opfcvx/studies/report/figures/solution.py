@@ -11,7 +11,7 @@ from pyomo_opfcvx.studies.text import shortened
 _AT_LIMIT = 1e-4  # per unit of voltage, or as a fraction of a rating
 _MOST_BARS, _MOST_DOTS = 10, 1500
 _LETTERS_ACROSS = 56
-_FURTHEST_LIMIT = 0.25  # per unit; a limit further from every voltage would flatten the profile
+_FURTHEST_LIMIT = 0.18  # per unit; a limit further from every voltage would flatten the profile
 
 
 def voltage_profile(buses: pd.DataFrame, suffix: str = "") -> Figure | None:

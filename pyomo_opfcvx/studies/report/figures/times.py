@@ -35,7 +35,7 @@ def time_by_size(frame: pd.DataFrame) -> Figure | None:
 
 
 def bounds_over_time(result: Certificate) -> Figure | None:
-    if (course := _course(result.history, result.seconds)) is None:
+    if (course := _course(result.to_dict())) is None:
         return None
     figure = new_figure("Bounds over time", 3.8, canvas.WIDE)
     bounds, gap = figure.subplots(1, 2, sharex=True)
@@ -61,7 +61,7 @@ def gap_over_time(frame: pd.DataFrame) -> Figure | None:
     courses = [
         (run_label(row), course)
         for row in records(frame.sort_values("seconds", ascending=False))
-        if (course := _course(row.get("history"), row["seconds"])) is not None
+        if (course := _course(row)) is not None
     ]
     if not (longest := courses[: len(_COLOURS)]):
         return None
@@ -77,15 +77,19 @@ def gap_over_time(frame: pd.DataFrame) -> Figure | None:
     return figure
 
 
-def _course(history: list[dict[str, Any]] | None, seconds: float) -> pd.DataFrame | None:
+def _course(row: dict[str, Any]) -> pd.DataFrame | None:
     """The bounds and the gap, from when there were both until the end. None if it never moved."""
     columns = ["seconds", "upper_bound", "lower_bound"]
-    course = pd.DataFrame(history or [], columns=columns, dtype=float).dropna()
+    course = pd.DataFrame(row.get("history") or [], columns=columns, dtype=float).dropna()
+    # The bound that comes for free, before any relaxation is solved, would dwarf all the others.
+    solved = [s["value"] for s in row.get("steps") or [] if s.get("blocks") and s["value"]]
+    if (is_proper := course["lower_bound"] >= min(solved, default=-np.inf)).any():
+        course = course[is_proper]
     upper, lower = course["upper_bound"], course["lower_bound"]
     course["gap"] = ((upper - lower) / upper.abs()).clip(lower=0)
     if len(np.unique(percent(course["gap"].dropna()).round(4))) < 2:
         return None
-    end = course.tail(1).assign(seconds=max(seconds, course["seconds"].max()))
+    end = course.tail(1).assign(seconds=max(row["seconds"], course["seconds"].max()))
     return pd.concat([course, end], ignore_index=True)
 
 
