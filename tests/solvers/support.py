@@ -15,7 +15,7 @@ _POUNCE_PACKAGE = find_spec("pounce")
 POUNCE = _POUNCE_PACKAGE and shutil.which(
     "pounce", path=Path(_POUNCE_PACKAGE.origin).parent / "bin"
 )
-CONIC = ["clarabel", "mosek"]
+CONIC = ["clarabel", "mosek", "interior"]
 LOCAL = ["ipopt", "pounce"]
 Condition = pyo.TerminationCondition
 
@@ -37,6 +37,7 @@ def accurate(name):
     """Options for tests of a point on a curved boundary, whose error is the root of the gap."""
     return {
         "clarabel": {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12},
+        "interior": {"tol": 1e-12},
         "mosek": {"intpnt_co_tol_rel_gap": 1e-12, "intpnt_co_tol_pfeas": 1e-12},
     }.get(name, {})
 

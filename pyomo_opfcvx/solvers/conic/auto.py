@@ -11,21 +11,27 @@ from pyomo_opfcvx.solvers.control import Stop
 from pyomo_opfcvx.solvers.interior import compiling
 
 # Clarabel's expected seconds, below which ours is not worth setting up, loading or compiling.
-_TO_SET_UP, _TO_LOAD, _TO_COMPILE = 0.04, 0.7, 2.0
-_USUAL_REPEATS = 100
-_SECOND_OPINION = 1.0  # seconds that a careful solve may spend on Clarabel, for its other errors
+_TO_SET_UP, _TO_LOAD, _TO_COMPILE = 0.04, 0.7, 2.5
+_PAST_WEIGHT = 0.5  # time already spent in Clarabel counts too, as it shows more to come
+_USUAL_REPEATS = 30
+_SECOND_OPINION = 1.0  # seconds that a careful solve may spend on Clarabel, whose errors differ
 _LAST_RESORT = 120.0  # and a solve that ours has failed on
+_CONCLUSIVE = Stop.INFEASIBLE, Stop.UNBOUNDED, Stop.TARGET_REACHED
+
+_forgone_seconds = 0.0  # what Clarabel has had of the work that ours would do if it were loaded
 
 require, version = interior.require, interior.version
 
 
-def choose(clarabel_seconds: float, repeats: int = 1) -> str:
-    """The solver for a problem that both can solve."""
-    if compiling.is_loaded():
-        least = _TO_SET_UP
-    else:
-        least = _TO_LOAD if compiling.is_compiled() else _TO_COMPILE
-    return "interior" if clarabel_seconds * repeats > least else "clarabel"
+def _is_worth_it(clarabel_seconds: float) -> bool:
+    global _forgone_seconds
+    if clarabel_seconds <= _TO_SET_UP:
+        return False
+    least = _TO_LOAD if compiling.is_compiled() else _TO_COMPILE
+    if compiling.is_loaded() or clarabel_seconds + _PAST_WEIGHT * _forgone_seconds > least:
+        return True
+    _forgone_seconds += clarabel_seconds
+    return False
 
 
 def solve(problem: ConicProblem, settings: ConicSettings) -> ConicSolution:
@@ -42,10 +48,10 @@ class Session:
             interior.accepts(problem)
             and settings.options.keys() <= interior.OPTIONS.keys()
             and not (settings.careful and self._effort.seconds < _SECOND_OPINION)
-            and choose(self._effort.seconds, repeats) == "interior"
+            and _is_worth_it(self._effort.seconds * repeats)
         )
         self._first = (
-            interior.Session(problem, settings)
+            interior.Session(problem, settings, repeated=repeats > 1)
             if self._is_ours
             else clarabel.Session(problem, self._for_clarabel())
         )
@@ -76,6 +82,3 @@ class Session:
         options.pop("threads", None)
         tolerance = options.pop("tol", self._settings.tolerance)
         return replace(self._settings, options=options, tolerance=tolerance)
-
-
-_CONCLUSIVE = Stop.INFEASIBLE, Stop.UNBOUNDED, Stop.TARGET_REACHED

@@ -97,13 +97,13 @@ class Session:
             residual = info.res_primal if dualized else info.res_dual
             if value > target and residual < 1e-9:
                 stops.append(Stop.TARGET_REACHED)
-            elif stop := self._settings.budget.tick(info.iterations):
+            elif stop := tick(info.iterations):
                 stops.append(stop)
             return bool(stops)
 
         self._solver.set_termination_callback(should_stop)
         try:
-            with without_blas_threads():
+            with without_blas_threads(), self._settings.budget.holding_errors() as tick:
                 found = self._solver.solve()
         except BaseException as error:
             # Clarabel panics when an eigenvalue routine meets numbers that have blown up.

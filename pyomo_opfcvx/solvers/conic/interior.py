@@ -35,13 +35,15 @@ def accepts(problem: ConicProblem) -> bool:
 
 
 def solve(problem: ConicProblem, settings: ConicSettings) -> ConicSolution:
-    return Session(problem, settings).solve(problem.linear, settings.target)
+    return Session(problem, settings, repeated=False).solve(problem.linear, settings.target)
 
 
 class Session:
     """One problem, analysed once, to be solved for many linear objectives and bounds."""
 
-    def __init__(self, problem: ConicProblem, settings: ConicSettings) -> None:
+    def __init__(
+        self, problem: ConicProblem, settings: ConicSettings, repeated: bool = True
+    ) -> None:
         if not accepts(problem):
             raise ModelError(
                 "the model needs exponential or power cones, which the interior solver does not "
@@ -51,16 +53,15 @@ class Session:
         self._settings = replace(settings, tolerance=options.get("tol", settings.tolerance))
         self._most_iterations = options.get("max_iter", _MOST_ITERATIONS)
         method, waited = compiling.load()
-        settings.budget.deadline += waited
+        settings.budget.postpone(waited)
         started = time.perf_counter()
-        self._solver = method.Solver(problem, options.get("threads", available_threads()))
+        threads = min(available_threads(), settings.threads or available_threads())
+        self._solver = method.Solver(problem, options.get("threads", threads), repeated)
         self._setup_seconds = time.perf_counter() - started
 
     def set_bounds(self, lower: Array, upper: Array) -> bool:
-        """False if these bounds need a new session, as others are infinite or equal."""
-        if fits := self._solver.form.fits(lower, upper):
-            self._solver.form.set_bounds(lower, upper)
-        return fits
+        """False if these bounds need a new session, as different ones are infinite or equal."""
+        return self._solver.set_bounds(lower, upper)
 
     def solve(self, linear: Array, target: float) -> ConicSolution:
         settings = replace(self._settings, target=target)

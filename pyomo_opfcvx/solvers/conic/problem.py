@@ -140,6 +140,7 @@ class ConicSettings:
     tolerance: float = 1e-8
     careful: bool = False  # slower linear algebra, for a second try
     dualize: bool = True  # hand over the conic dual, if the solver does better on it
+    threads: int | None = None  # the most that one solve may use
     target: float = np.inf  # the solver may stop once its dual objective has passed this
 
 

@@ -17,7 +17,6 @@ from types import ModuleType
 
 from filelock import FileLock
 
-COMPILE_SECONDS = 25.0
 _PACKAGE = Path(__file__).parent
 _NOTICE = "opfcvx: compiling the interior-point solver, which takes about half a minute"
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.solvers.interior.standard_form import StandardForm
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +16,12 @@ class Objective:
     linear: Array
     constant: float
     unit: float
+
+    @classmethod
+    def of(cls, form: StandardForm, linear: Array, unit: float) -> Objective:
+        unit = float(unit) if 1e-100 < unit < 1e100 else 1.0
+        parts = form.hessian, form.on_variables(linear), form.constant(linear)
+        return cls(parts[0] / unit, parts[1] / unit, parts[2] / unit, unit)
 
 
 @dataclass(eq=False)

@@ -21,6 +21,7 @@ from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.solvers.interior.compiling import cache_folder
 
 Ints: TypeAlias = Annotated[Array, types.int64[::1]]
+Indices: TypeAlias = Annotated[Array, types.int32[::1]]
 Reals: TypeAlias = Annotated[Array, types.float64[::1]]
 Complexes: TypeAlias = Annotated[Array, types.complex128[::1]]
 IntPointer: TypeAlias = Annotated[Any, types.CPointer(types.int64)]

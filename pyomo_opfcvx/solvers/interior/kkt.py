@@ -29,6 +29,9 @@ class Residuals(NamedTuple):
     primal: Array
     scaled: Array  # W primal
 
+    def times(self, dual: float, primal: float) -> Residuals:
+        return Residuals(dual * self.dual, primal * self.primal, primal * self.scaled)
+
 
 class Direction:
     """Its parts share one array, so that directions are quick to combine."""
@@ -47,8 +50,8 @@ class NewtonSystem:
         self.form, self.cones, self._equations = form, cones, form.equations
         self._height, self._width = height, width = form.matrix.shape
         self.rows, self.columns = Rows(form.matrix), Rows(form.matrix.T)
-        sizes = abs(form.matrix)
-        self.sizes, self.row_sizes = Rows(sizes), sizes @ np.ones(width)
+        self.sizes = self.rows.absolute()
+        self.row_sizes = self.sizes.times(np.ones(width), form.offset, 0.0, np.empty(height))
         cones.place(analysis)
         signs = np.repeat([1.0, -1.0], [width, form.equations])
         if (blocks := cones.blocks) is None:
@@ -61,74 +64,67 @@ class NewtonSystem:
         self._coefficient_targets = analysis.targets(width + entries.row, entries.col)
         self._diagonal_targets = analysis.targets(np.arange(width), np.arange(width))
         self._hessian, self._vector = np.zeros(width), np.empty(len(signs))
-        self.solves = 0
+        self._for_x, self._for_equations = self._vector[:width], self._vector[width:]
+        self._direction = Direction(width, height)
+        self.factorisations = self.solves = 0
 
-    def factorise(self, hessian: Array, damping: Array) -> int:
+    def factorise(self, hessian: Array, damping: Array) -> None:
         """`damping` is added to P in the factors alone, so that every variable has a pivot."""
         self._hessian, panels = hessian, self._factors.panels
         panels.fill(0.0)
         panels[self._coefficient_targets] = self._coefficients
         panels[self._diagonal_targets] = hessian + damping
         self.cones.add_hessian(panels)
-        return self._factors.factorise()
+        self._factors.factorise()
+        self.factorisations += 1
 
     def residuals(self, dual: Array, primal: Array) -> Residuals:
         return Residuals(dual, primal, self.cones.scale(primal, np.zeros(self._height)))
 
-    def direction(
-        self, residuals: Residuals, share: float, aim: Array, whole: bool = True
-    ) -> Direction:
-        """One that removes a share of the residuals. Unless `whole`, it lacks the cones' dz."""
-        d, cones, count = Direction(self._width, self._height), self.cones, self._equations
-        cones.unscale(aim - share * residuals.scaled, d.z)
-        self.columns.times(d.z, residuals.dual, -share, self._vector)
-        np.multiply(residuals.primal[:count], -share, out=self._vector[self._width :])
+    def direction(self, residuals: Residuals, aim: Array, whole: bool = True) -> Direction:
+        """It is overwritten by the next. Unless `whole`, it lacks the cones' dz."""
+        d, cones, count = self._direction, self.cones, self._equations
+        d.z[:count] = d.scaled_s[:count] = d.tau = d.kappa = 0.0
+        cones.unscale(np.subtract(aim, residuals.scaled, out=d.scaled_z), d.z)
+        self.columns.times(d.z, residuals.dual, -1.0, self._for_x)
+        np.negative(residuals.primal[:count], out=self._for_equations)
         self._solve(d)
-        self.rows.times(d.x, residuals.primal, share, d.s)
+        self.rows.times(d.x, residuals.primal, 1.0, d.s)
         np.subtract(aim, cones.scale(d.s, d.scaled_s), out=d.scaled_z)
         if whole:
             cones.unscale(d.scaled_z, d.z)
         return d
 
-    def refine(
-        self,
-        d: Direction,
-        residuals: Residuals,
-        share: float,
-        weights: Array,
-        allowed: float,
-        most: int,
-    ) -> float:
+    def refine(self, d: Direction, dual: Array, weights: Array, allowed: float, most: int) -> float:
         """Correct a direction until the weighted sum of its errors is allowed, and return that sum.
 
-        This is the method of conjugate residuals, with the factors as its preconditioner.
+        This is the method of conjugate residuals, with the factors as its preconditioner. It often
+        gains nothing for several rounds, while it learns the few pivots that are wrong.
         """
-        error = self._errors(d, share * residuals.dual) * weights
+        error = self._errors(d, dual) * weights
         earlier: list[tuple[Array, Array]] = []
-        size = float(np.abs(error).sum())
-        while size > allowed and len(earlier) < most:
+        while (size := float(np.abs(error).sum())) > allowed and len(earlier) < most:
             correction = self._correction(error / weights)
-            step, effect = correction.all, self._errors(correction, np.zeros(self._width)) * weights
+            step, effect = correction.all, self._errors(correction, 0.0) * weights
             for other_step, other_effect in earlier:
                 overlap = effect @ other_effect
-                step, effect = step - overlap * other_step, effect - overlap * other_effect
+                step -= overlap * other_step
+                effect -= overlap * other_effect
             if not 0 < (norm := np.linalg.norm(effect)) < np.inf:
                 break
-            earlier.append((step / norm, effect := effect / norm))
-            length, before = -(error @ effect), np.linalg.norm(error)
-            d.all += length / norm * step
-            error += length * effect
-            size = float(np.abs(error).sum())
-            if np.linalg.norm(error) > 0.9 * before:
-                break
+            step /= norm
+            effect /= norm
+            earlier.append((step, effect))
+            length = error @ effect
+            d.all -= length * step
+            error -= length * effect
         return size
 
-    def _errors(self, d: Direction, dual: Array) -> Array:
+    def _errors(self, d: Direction, dual: Array | float) -> Array:
         """In the dual equations, then in the primal ones. The rest hold by construction."""
-        errors = np.empty(len(self._vector))
-        self.columns.times(d.z, self._hessian * d.x + dual, -1.0, errors)
-        np.negative(d.s[: self._equations], out=errors[self._width :])
-        return errors
+        self.columns.times(d.z, self._hessian * d.x + dual, -1.0, self._for_x)
+        np.negative(d.s[: self._equations], out=self._for_equations)
+        return self._vector
 
     def _correction(self, errors: Array) -> Direction:
         d = Direction(self._width, self._height)
@@ -142,5 +138,5 @@ class NewtonSystem:
     def _solve(self, d: Direction) -> None:
         self.solves += 1
         self._factors.solve(self._vector)
-        d.x[:] = self._vector[: self._width]
-        np.negative(self._vector[self._width :], out=d.z[: self._equations])
+        d.x[:] = self._for_x
+        np.negative(self._for_equations, out=d.z[: self._equations])

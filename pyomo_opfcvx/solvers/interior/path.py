@@ -13,7 +13,11 @@ from pyomo_opfcvx.solvers.interior.kkt import Direction, NewtonSystem, Residuals
 
 # Every variable is damped as if by bounds a hundred times its own size away.
 _DAMPING = 1e-4
-_ALLOWED_ERROR = 0.03  # a direction's, as a share of the complementarity
+_ALLOWED_ERROR = 0.1  # a direction's, as a share of the complementarity
+_MOST_REFINEMENTS = 15
+# The infeasibility may fall this much further than μ. Where the feasible set has no inside, the
+# multipliers grow by the same factor, and take the factorisation's accuracy with them.
+_LEAD, _CAREFUL_LEAD = 100.0, 10.0
 _FURTHEST = 1.12  # beyond this, the step is a whole one anyway
 
 
@@ -36,6 +40,8 @@ class InfeasiblePath:
         self.point, self.last = point, (0.0, 0.0)
         self._system, self._cones, self._objective = system, system.cones, objective
         self._degree, self._careful = system.cones.degree, careful
+        self._aim = np.zeros(len(point.s))
+        self._infeasibility = self._share = 1.0  # of the starting residual; and what to remove next
         self.residuals = self._residuals()
 
     def advance(self) -> bool:
@@ -62,24 +68,24 @@ class InfeasiblePath:
     def _factorise(self, mu: float, gap: float) -> None:
         point, system = self.point, self._system
         # An error in an equation matters in proportion to the variable that it multiplies.
-        self._weights = point.tau + np.abs(
-            np.concatenate([point.x, point.z[: system.form.equations]])
-        )
-        self._allowed = _ALLOWED_ERROR * gap
+        partners = np.concatenate([point.x, point.z[: system.form.equations]])
+        self._weights, self._allowed = point.tau + np.abs(partners), _ALLOWED_ERROR * gap
         damping = _DAMPING * (mu or _DAMPING) / self._weights[: len(point.x)] ** 2
         system.factorise(self._objective.hessian, damping)
 
-    def _refined(self, share: float, aim: Array) -> Direction:
-        direction = self._system.direction(self.residuals, share, aim)
-        most = 12 if self._careful else 6
-        self._system.refine(direction, self.residuals, share, self._weights, self._allowed, most)
+    def _refined(self, residuals: Residuals, aim: Array) -> Direction:
+        direction, most = self._system.direction(residuals, aim), _MOST_REFINEMENTS << self._careful
+        self._system.refine(direction, residuals.dual, self._weights, self._allowed, most)
         return direction
 
     def _predict(self) -> Direction:
-        return self._system.direction(self.residuals, 1.0, -self._cones.point, whole=False)
+        return self._system.direction(self.residuals, -self._cones.point, whole=False)
 
     def _correct(self, guess: Direction, centring: float, mu: float) -> Direction:
-        return self._refined(1.0, self._cones.aim(guess.scaled_s, guess.scaled_z, centring * mu))
+        kept = centring * mu / (_CAREFUL_LEAD if self._careful else _LEAD)
+        self._share = 1 - kept / self._infeasibility if kept < self._infeasibility else 0.0
+        aim = self._cones.aim(guess.scaled_s, guess.scaled_z, centring * mu, self._aim)
+        return self._refined(self.residuals.times(1.0, self._share), aim)
 
     def _longest(self, direction: Direction, limit: float) -> Step:
         primal = self._cones.longest_step(direction.scaled_s, limit)
@@ -88,9 +94,10 @@ class InfeasiblePath:
     def _centring(self, predictor: Step, gap: float) -> float:
         """Small if the predictor would close most of the gap, and would go far to do so."""
         (d, primal, dual), point, here = predictor, self.point, self._cones.point
-        left = float((here + primal * d.scaled_s) @ (here + dual * d.scaled_z))
-        left += (point.tau + primal * d.tau) * (point.kappa + dual * d.kappa)
-        share = min(max(left / gap, 0.0), 1.0) if gap else 0.0
+        left = gap + primal * (d.scaled_s @ here) + dual * (d.scaled_z @ here)
+        left += primal * dual * (d.scaled_s @ d.scaled_z + d.tau * d.kappa)
+        left += primal * d.tau * point.kappa + dual * d.kappa * point.tau
+        share = min(max(float(left) / gap, 0.0), 1.0) if gap else 0.0
         return max(share ** max(1, 3 * min(primal, dual) ** 2), 0.1 if self._careful else 0.0)
 
     def _shortened(self, step: Step) -> Step:
@@ -109,11 +116,40 @@ class InfeasiblePath:
         point.tau += primal * d.tau
         point.kappa += dual * d.kappa
         self.last = primal, dual
+        self._infeasibility *= 1 - primal * self._share
         is_inside = self._cones.rescale(
             point.s, point.z, Move(d.scaled_s, d.scaled_z, primal, dual)
         )
         self.residuals = self._residuals()
         return is_inside
+
+
+class CentringPath(InfeasiblePath):
+    """Becomes feasible at μ = 1, under the objective that the starting multipliers balance."""
+
+    def __init__(self, system: NewtonSystem, point: Iterate) -> None:
+        nothing = np.zeros(len(point.x))
+        balanced = system.columns.times(point.z, nothing, 0.0, np.empty(len(point.x)))
+        super().__init__(system, Objective(nothing, balanced, 0.0, 1.0), point, careful=False)
+        self._whole_steps = 0
+
+    @property
+    def has_arrived(self) -> bool:
+        return self._whole_steps > 1
+
+    @property
+    def is_stuck(self) -> bool:
+        return not self._whole_steps and (self._infeasibility < 1e-10 or self.last[0] < 1e-3)
+
+    def _correct(self, guess: Direction, centring: float, mu: float) -> Direction:
+        if self._whole_steps:  # once feasible, plain Newton steps centre best
+            guess.all[:] = 0
+        aim = self._cones.aim(guess.scaled_s, guess.scaled_z, 1.0, self._aim)
+        return self._refined(self.residuals, aim)
+
+    def _take(self, step: Step) -> bool:
+        self._whole_steps += step.primal == 1
+        return super()._take(step)
 
 
 class HomogeneousPath(InfeasiblePath):
@@ -134,7 +170,7 @@ class HomogeneousPath(InfeasiblePath):
         keeps the right-hand side small."""
         super()._factorise(mu, gap)
         point, objective, here = self.point, self._objective, self._cones.point
-        self._with_tau = d = self._refined(1.0, -2 * here)
+        d = self._refined(self.residuals, -2 * here)
         curvature = objective.hessian @ d.x**2
         d.x += point.x
         d.s += point.s
@@ -142,20 +178,20 @@ class HomogeneousPath(InfeasiblePath):
         d.scaled_s += here
         d.scaled_z += here
         self._pivot = (d.scaled_s @ d.scaled_s + curvature + point.kappa * point.tau) / point.tau**2
-        d.all /= point.tau
+        self._with_tau = d.all / point.tau
         bend = objective.hessian * point.x / point.tau
         self._slope = objective.linear + 2 * bend
         self._excess = point.kappa + (objective.linear + bend) @ point.x
         self._excess += self._system.form.offset @ point.z
 
     def _predict(self) -> Direction:
-        direction = self._system.direction(self.residuals, 1.0, -self._cones.point)
-        return self._completed(direction, 1.0, 0.0)
+        return self._completed(self._system.direction(self.residuals, -self._cones.point), 1.0, 0.0)
 
     def _correct(self, guess: Direction, centring: float, mu: float) -> Direction:
-        aim = self._cones.aim(guess.scaled_s, guess.scaled_z, centring * mu)
-        product = centring * mu - guess.tau * guess.kappa
-        return self._completed(self._refined(1 - centring, aim), 1 - centring, product)
+        aim = self._cones.aim(guess.scaled_s, guess.scaled_z, centring * mu, self._aim)
+        product, share = centring * mu - guess.tau * guess.kappa, 1 - centring
+        direction = self._refined(self.residuals.times(share, share), aim)
+        return self._completed(direction, share, product)
 
     def _completed(self, d: Direction, share: float, product: float) -> Direction:
         """Add the moves of τ and κ that remove a share of their residual, and aim at a product."""
@@ -164,7 +200,7 @@ class HomogeneousPath(InfeasiblePath):
         change = self._slope @ d.x + self._system.form.offset @ d.z
         d.tau = float((share * self._excess + pull + change) / self._pivot)
         d.kappa = pull - point.kappa / point.tau * d.tau
-        d.all += d.tau * self._with_tau.all
+        d.all += d.tau * self._with_tau
         return d
 
     def _longest(self, direction: Direction, limit: float) -> Step:

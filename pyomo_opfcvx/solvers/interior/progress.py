@@ -10,10 +10,9 @@ import numpy as np
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.solvers.conic.problem import ConicSettings
 from pyomo_opfcvx.solvers.control import Stop
-from pyomo_opfcvx.solvers.interior.iterate import Iterate
+from pyomo_opfcvx.solvers.interior.iterate import Iterate, Objective
 from pyomo_opfcvx.solvers.interior.jit import Ints, Reals, kernel
 from pyomo_opfcvx.solvers.interior.kkt import NewtonSystem, Residuals
-from pyomo_opfcvx.solvers.interior.start import Start
 
 _FAR = 1e4  # times a variable's size: a bound this far away does not hold it
 _NEARLY, _NEARLY_FEASIBLE = 5e-5, 1e-5
@@ -50,15 +49,20 @@ class Measures(NamedTuple):
 
 class Progress:
     def __init__(
-        self, system: NewtonSystem, start: Start, settings: ConicSettings, most_iterations: int
+        self,
+        system: NewtonSystem,
+        objective: Objective,
+        x: Array,
+        settings: ConicSettings,
+        most_iterations: int,
     ) -> None:
-        self._system, self._objective, self.unit = system, start.objective, start.objective.unit
+        self._system, self._objective, self.unit = system, objective, objective.unit
         self._tolerance, self._target = settings.tolerance, settings.target / self.unit
         self.iterations, self._most_iterations = 0, most_iterations
-        self._offset_sizes, self._typical_x = 1 + np.abs(system.form.offset), 1 + np.abs(start.x)
-        self._slope_size = 1 + np.abs(start.objective.linear).max(initial=0.0)
+        self._offset_sizes, self._typical_x = 1 + np.abs(system.form.offset), 1 + np.abs(x)
+        self._slope_size = 1 + np.abs(objective.linear).max(initial=0.0)
         self._least = min(1.0, 1 / self.unit)  # gaps are absolute, for costs below this
-        self._x, self._z = start.x, np.zeros(len(system.form.offset))
+        self._x, self._z = x, np.zeros(len(system.form.offset))
         self._ray = self._x, self._z
         # The measures of the iterates that x, z and the ray come from.
         self.of_x = self.of_z = self._of_ray = Measures(math.inf, -math.inf, *[math.inf] * 6)

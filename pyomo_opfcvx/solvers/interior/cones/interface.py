@@ -24,6 +24,7 @@ class Move(NamedTuple):
 
 class Cones(Protocol):
     degree: int
+    scaling: tuple[Array, ...]  # all that holds W, which is changed in place
     elements: Sparse  # a row for each cone, which lists the variables in it
 
     def place(self, analysis: Analysis) -> None:

@@ -18,6 +18,7 @@ class NonnegativeCones:
         self.elements = matrix[self._rows]
         self._entry_start = self.elements.indptr.astype(np.int64)
         self._weights = np.ones(count)
+        self.scaling: tuple[Array, ...] = (self._weights,)
 
     def place(self, analysis: Analysis) -> None:
         self._targets = analysis.targets(*element_pairs(self.elements))

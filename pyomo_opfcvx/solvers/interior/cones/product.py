@@ -16,7 +16,7 @@ from pyomo_opfcvx.solvers.interior.threads import Team
 
 
 class ProductCone:
-    """The interface is `Cones`, but new vectors are returned, with zero in the equations' rows."""
+    """The interface is `Cones`, but results are returned. The equations' rows are left alone."""
 
     def __init__(self, form: StandardForm, team: Team) -> None:
         matrix, first = form.matrix, form.equations + form.inequalities
@@ -32,6 +32,7 @@ class ProductCone:
         self.degree = sum(family.degree for family in self._families)
         self.elements = sp.vstack([family.elements for family in self._families], format="csr")
         self.point = np.zeros(self._height)  # λ
+        self._state = [self.point, *(part for f in self._families for part in f.scaling)]
 
     def place(self, analysis: Analysis) -> None:
         for family in self._families:
@@ -42,6 +43,13 @@ class ProductCone:
         for family in self._families:
             family.start(sizes, s, z, self.point)
         return s, z
+
+    def save(self) -> list[Array]:
+        return [part.copy() for part in self._state]
+
+    def restore(self, saved: list[Array]) -> None:
+        for part, copy in zip(self._state, saved):
+            part[:] = copy
 
     def magnitudes(self, scaled: Array) -> Array:
         out = np.zeros(self._height)
@@ -71,8 +79,7 @@ class ProductCone:
             limit = family.longest_step(self.point, direction, limit)
         return limit
 
-    def aim(self, slack: Array, multiplier: Array, mu: float) -> Array:
-        out = np.zeros(self._height)
+    def aim(self, slack: Array, multiplier: Array, mu: float, out: Array) -> Array:
         for family in self._families:
             family.aim(self.point, slack, multiplier, mu, out)
         return out

@@ -36,6 +36,7 @@ class SecondOrderCones:
         )
         self._scratch = np.empty((np.diff(self._variable_start) * sizes).max(initial=0))
         self._eta, self._v = np.ones(len(sizes)), np.zeros(self._starts[-1])
+        self.scaling: tuple[Array, ...] = self._eta, self._v
 
     def place(self, analysis: Analysis) -> None:
         self._targets = analysis.targets(*element_pairs(self.elements))

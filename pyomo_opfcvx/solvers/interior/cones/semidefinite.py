@@ -29,6 +29,7 @@ from pyomo_opfcvx.solvers.interior.jit import (
     helper,
     kernel,
 )
+from pyomo_opfcvx.solvers.interior.lanes import LANES, load, store, total, zeros
 from pyomo_opfcvx.solvers.interior.linear.tree import Analysis
 from pyomo_opfcvx.solvers.interior.threads import Team
 
@@ -59,7 +60,8 @@ class SemidefiniteCones:
         )
         self._forward, self._backward = np.empty_like(self._bases), np.empty_like(self._bases)
         self.metrics = np.empty(2 * len(self._bases))  # M = F* F, as the factorisation reads it
-        self._room = 4 * int(sides.max()) ** 2 + 8
+        self.scaling: tuple[Array, ...] = self._forward, self._backward, self.metrics
+        self._room = 4 * _padded(int(sides.max())) ** 2
         self._scratch = np.empty(0, dtype=complex)
 
     def place(self, analysis: Analysis) -> None:
@@ -79,9 +81,8 @@ class SemidefiniteCones:
         out[self._heads] = np.sqrt(squares / self.sides)
 
     def rescale(self, s: Array, z: Array, move: Move, point: Array) -> bool:
-        scaling = self._forward, self._backward, self.metrics
         real = self._scratch.view(float)
-        return all(self.team.run(_rescale, *self._layout, real, *scaling, *move, point))
+        return all(self.team.run(_rescale, *self._layout, real, *self.scaling, *move, point))
 
     def scale(self, vector: Array, out: Array) -> None:
         self.team.run(_transform, *self._layout, self._forward, vector, out)
@@ -97,6 +98,11 @@ class SemidefiniteCones:
 
     def aim(self, point: Array, slack: Array, multiplier: Array, mu: float, out: Array) -> None:
         self.team.run(_aim, *self._layout, point, slack, multiplier, mu, out)
+
+
+@helper
+def _padded(side: int) -> int:
+    return side + LANES - 1 & -LANES
 
 
 @helper
@@ -159,25 +165,28 @@ def _cholesky(
 @helper
 def _orthogonalise(real: RealPointer, imag: RealPointer, side: int, norms: RealPointer) -> None:
     """Rotate pairs of rows until all are orthogonal (one-sided Jacobi), and give their squares."""
-    worst = 1.0
+    worst, width = 1.0, _padded(side)
     for sweep in range(_MOST_SWEEPS + 1):
         for i in range(side):
-            total = 0.0
-            for k in range(i * side, (i + 1) * side):
-                total += real[k] * real[k] + imag[k] * imag[k]
-            norms[i] = total
+            a, b, squares = at(real, i * width), at(imag, i * width), zeros()
+            for k in range(0, width, LANES):
+                p, q = load(a, k, k + LANES), load(b, k, k + LANES)
+                squares += p * p + q * q
+            norms[i] = total(squares)
         if worst < _NEARLY_ORTHOGONAL or sweep == _MOST_SWEEPS:
             return
         worst = 0.0
-        for total_index in range(1, 2 * side - 2):  # pairs with one sum are independent
-            for i in range(max(0, total_index - side + 1), (total_index + 1) // 2):
-                j = total_index - i
-                a, b = at(real, i * side), at(imag, i * side)
-                c, d = at(real, j * side), at(imag, j * side)
-                x = y = 0.0
-                for k in range(side):
-                    x += a[k] * c[k] + b[k] * d[k]
-                    y += b[k] * c[k] - a[k] * d[k]
+        for both in range(1, 2 * side - 2):  # pairs with one sum are independent
+            for i in range(max(0, both - side + 1), (both + 1) // 2):
+                j = both - i
+                a, b = at(real, i * width), at(imag, i * width)
+                c, d = at(real, j * width), at(imag, j * width)
+                xs = ys = zeros()
+                for k in range(0, width, LANES):
+                    end = k + LANES
+                    p, q, r, s = load(a, k, end), load(b, k, end), load(c, k, end), load(d, k, end)
+                    xs, ys = xs + p * r + q * s, ys + q * r - p * s
+                x, y = total(xs), total(ys)
                 square, lengths = x * x + y * y, norms[i] * norms[j]
                 if square <= _ORTHOGONAL * lengths:
                     continue
@@ -188,13 +197,13 @@ def _orthogonalise(real: RealPointer, imag: RealPointer, side: int, norms: RealP
                 x, y = x * ratio * cosine, y * ratio * cosine
                 norms[i] += square * ratio
                 norms[j] -= square * ratio
-                for k in range(side):
-                    a[k], b[k], c[k], d[k] = (
-                        cosine * a[k] + x * c[k] - y * d[k],
-                        cosine * b[k] + x * d[k] + y * c[k],
-                        cosine * c[k] - x * a[k] - y * b[k],
-                        cosine * d[k] - x * b[k] + y * a[k],
-                    )
+                for k in range(0, width, LANES):
+                    end = k + LANES
+                    p, q, r, s = load(a, k, end), load(b, k, end), load(c, k, end), load(d, k, end)
+                    store(a, k, end, cosine * p + x * r - y * s)
+                    store(b, k, end, cosine * q + x * s + y * r)
+                    store(c, k, end, cosine * r - x * p - y * q)
+                    store(d, k, end, cosine * s - x * q + y * p)
 
 
 @helper
@@ -282,23 +291,26 @@ def _rescale(
         area, own, here = side * side, start - starts[0], at(point, start)
         left, right = at(scratch, mine), at(scratch, mine + area)
         real = at(real_scratch, 2 * (mine + 2 * area))
-        imag, norms = at(real, area), at(real, 2 * area)
+        width = _padded(side)
+        imag, norms = at(real, side * width), at(real, 2 * side * width)
         if not _cholesky(here, at(slack, start), primal, side, left):
             return False
         if not _cholesky(here, at(multiplier, start), dual, side, right):
             return False
+        for cell in range(0, 2 * side * width, LANES):
+            store(real, cell, cell + LANES, zeros())
         for i in range(side):
             for j in range(side):
                 entry = 0j
                 for k in range(max(i, j), side):
                     entry += right[k * side + i].conjugate() * left[k * side + j]
-                real[i * side + j], imag[i * side + j] = entry.real, entry.imag
+                real[i * width + j], imag[i * width + j] = entry.real, entry.imag
         _orthogonalise(real, imag, side, norms)
         for i in range(side):
             here[i * side + i] = math.sqrt(norms[i])
             row, factor = at(right, i * side), 1 / math.sqrt(here[i * side + i])
             for j in range(side - 1, -1, -1):
-                entry = complex(factor * real[i * side + j], factor * imag[i * side + j])
+                entry = complex(factor * real[i * width + j], factor * imag[i * width + j])
                 for k in range(j + 1, side):
                     entry -= row[k] * left[k * side + j]
                 inverse = 1 / left[j * side + j].real

@@ -7,7 +7,7 @@ at the diagonal, and each strip is finished while it is in the cache.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,12 +24,14 @@ from pyomo_opfcvx.solvers.interior.jit import (
     helper,
     kernel,
 )
+from pyomo_opfcvx.solvers.interior.lanes import LANES, load, store, total, zeros
 from pyomo_opfcvx.solvers.interior.linear.tree import Analysis, Tree
 from pyomo_opfcvx.solvers.interior.threads import Team
 
 _GATHER, _PIVOT, _UPDATE = 1, 2, 4  # the stages of a front
 _UNBLOCKED = 4  # columns that are eliminated without BLAS
 _WIDEST_STRIP = 256
+_CELL_BITS = 20
 # Relative to all that was subtracted from a pivot: its rounding error, and what stands in for a
 # pivot that is lost in it, as those of dependent equations are.
 _NOISE, _STAND_IN = 2e-16, 1e-12
@@ -46,7 +48,8 @@ class Blocks(NamedTuple):
     metrics: Reals  # the real parts of each M's columns, then the imaginary parts
     entry_start: Ints  # G's entries, for each member by their place in the front
     places: Ints
-    cells: Ints
+    cells: Ints  # the row, the column, and whether it is the imaginary part, in fields of bits
+    sources: Ints  # where `_sandwich` puts that cell
     weights: Reals
 
 
@@ -68,7 +71,8 @@ class Factorisation:
         self._lanes, self._shared = lanes, np.flatnonzero(lanes == team.size)
         self._update_start, room = analysis.stack_places(_update_sizes(analysis), lanes)
         scratch = (
-            _WIDEST_STRIP * int(analysis.pivots.max(initial=0)) + int(sides.max(initial=0)) ** 2
+            _WIDEST_STRIP * int(analysis.pivots.max(initial=0))
+            + 2 * _padded(int(sides.max(initial=0))) ** 2
         )
         self.bytes = 8 * (int(self._tree.panel_start[-1]) + room)
         # The caller adds the matrix's other entries to the panels, before each factorisation.
@@ -106,6 +110,9 @@ def _place_blocks(analysis: Analysis, rows: Sparse, sides: Array, metrics: Array
     homes = np.zeros(len(sides), dtype=np.int64)
     homes[used] = analysis.front_of[np.minimum.reduceat(positions, rows.indptr[cell_start[used]])]
     order = np.argsort(block * len(analysis.position) + positions, kind="stable")
+    side, cells = sides[block], cells[order]
+    across, down = np.divmod(cells, side)
+    row, column, is_imaginary = np.minimum(across, down), np.maximum(across, down), across > down
     counts = np.bincount(homes[used], minlength=len(analysis.parent))
     return Blocks(
         np.concatenate([np.zeros(1, dtype=np.int64), np.cumsum(counts)]),
@@ -115,8 +122,9 @@ def _place_blocks(analysis: Analysis, rows: Sparse, sides: Array, metrics: Array
         metrics,
         rows.indptr[cell_start].astype(np.int64),
         analysis.places(homes[block], positions[order]),
-        cells[order],
-        (rows.data * np.where(cells % (sides[block] + 1), np.sqrt(2), 1.0))[order],
+        (row << _CELL_BITS | column) << 1 | is_imaginary,
+        (2 * row + is_imaginary) * _padded(side) + column,
+        rows.data[order] * np.where(row == column, 1.0, np.sqrt(2)),
     )
 
 
@@ -132,7 +140,12 @@ def _update_sizes(analysis: Analysis) -> Array:
 
 
 @helper
-def _strip_bits(rest: int) -> int:
+def _padded(count: Any) -> Any:
+    return count + LANES - 1 & -LANES
+
+
+@helper
+def _strip_bits(rest: Any) -> Any:
     return 5 + (rest > 200) + (rest > 600) + (rest > 1500)
 
 
@@ -159,24 +172,29 @@ def _first_at_least(values: IntPointer, count: int, least: int) -> int:
 
 
 @helper
-def _add_sandwich(
-    metric: RealPointer, side: int, cell: int, weight: float, out: RealPointer
+def _sandwich(
+    metric: RealPointer, side: int, cell: int, weight: float, is_first: bool, out: RealPointer
 ) -> None:
-    """Add M E M, for the E of one cell. It is u v* + v u*, for two of M's columns."""
-    i, j = cell // side, cell % side
+    """Write or add the upper triangle of M E M, for the E of one cell, in padded rows that
+    alternate between real and imaginary parts. It is u v* + v u*, for two of M's columns."""
+    i, j, is_imaginary = cell >> _CELL_BITS + 1, cell >> 1 & (1 << _CELL_BITS) - 1, cell & 1
     u_real, u_imag = at(metric, i * side), at(metric, (side + i) * side)
     v_real, v_imag = at(metric, j * side), at(metric, (side + j) * side)
     real = imag = weight / 2
-    if i > j:  # an imaginary part, for which u turns by a right angle
-        u_real, u_imag, imag = u_imag, u_real, -imag
+    if is_imaginary:  # u turns by a right angle
+        u_real, u_imag, real = u_imag, u_real, -real
+    width = _padded(side)
     for g in range(side):
         a, b, c, d = real * u_real[g], imag * u_imag[g], v_real[g], v_imag[g]
-        row = at(out, g * side)
-        c_real, d_imag, c_imag, d_real = c * real, d * imag, c * imag, d * real
-        for h in range(g):
-            row[h] += a * v_imag[h] - b * v_real[h] + c_imag * u_imag[h] - d_real * u_real[h]
-        for h in range(g, side):
-            row[h] += a * v_real[h] + b * v_imag[h] + c_real * u_real[h] + d_imag * u_imag[h]
+        real_row, imag_row = at(out, 2 * g * width), at(out, (2 * g + 1) * width)
+        for h in range(g & -LANES, side, LANES):
+            p, q = real * load(u_real, h, side), imag * load(u_imag, h, side)
+            r, s = load(v_real, h, side), load(v_imag, h, side)
+            x, y = a * r + b * s + c * p + d * q, b * r - a * s + d * p - c * q
+            if not is_first:
+                x, y = x + load(real_row, h, h + LANES), y + load(imag_row, h, h + LANES)
+            store(real_row, h, h + LANES, x)
+            store(imag_row, h, h + LANES, y)
 
 
 @helper
@@ -191,18 +209,20 @@ def _add_block(
 ) -> None:
     start, side = blocks.entry_start[block], blocks.sides[block]
     count = blocks.entry_start[block + 1] - start
-    places, cells = at(blocks.places, start), at(blocks.cells, start)
+    places, cells, sources = (
+        at(blocks.places, start),
+        at(blocks.cells, start),
+        at(blocks.sources, start),
+    )
     weights, metric = at(blocks.weights, start), at(blocks.metrics, blocks.metric_start[block])
     entry = _first_at_least(places, count, low)
     while entry < count and places[entry] < high:
         first, column = entry, at(strip, (places[entry] - low) * height - low)
-        for cell in range(side * side):
-            scratch[cell] = 0.0
         while entry < count and places[entry] == places[first]:
-            _add_sandwich(metric, side, cells[entry], weights[entry], scratch)
+            _sandwich(metric, side, cells[entry], weights[entry], entry == first, scratch)
             entry += 1
         for other in range(first, count):
-            column[places[other]] += weights[other] * scratch[cells[other]]
+            column[places[other]] += weights[other] * scratch[sources[other]]
 
 
 @helper
@@ -218,8 +238,18 @@ def _add_child(
     j = _first_at_least(places, rest, low)
     while j < rest and places[j] < high:
         source, column = _column(update, rest, j), at(strip, (places[j] - low) * height - low)
-        for i in range(j, rest):
-            column[places[i]] += source[i]
+        i = j
+        while i + LANES <= rest:
+            place = places[i]
+            if places[i + LANES - 1] == place + LANES - 1:  # a run of rows
+                both = load(column, place, place + LANES) + load(source, i, i + LANES)
+                store(column, place, place + LANES, both)
+            else:
+                for k in range(LANES):
+                    column[places[i + k]] += source[i + k]
+            i += LANES
+        for k in range(i, rest):
+            column[places[k]] += source[k]
         j += 1
 
 
@@ -240,8 +270,8 @@ def _subtract_products(
     for j in range(first, last):
         source, target = at(panel, j * height + top), at(scratch, (j - first) * width)
         pivot = panel[j * height + j]
-        for i in range(width):
-            target[i] = pivot * source[i]
+        for i in range(0, width, LANES):
+            store(target, i, width, pivot * load(source, i, width))
     left, tall, deep = at(panel, first * height + top), height - top, last - first
     gemm(
         PLAIN,
@@ -278,18 +308,22 @@ def _eliminate(
             _subtract_products(
                 panel, height, j - done, j, j, width, at(column, j), height, 1.0, scratch
             )
-        for k in range(j - j % _UNBLOCKED, j):
-            earlier = at(panel, k * height)
-            factor = earlier[j] * earlier[k]
-            for i in range(j, height):
-                column[i] -= factor * earlier[i]
-        size = signs[j] * column[j] + _NOISE * tally[j]
+        first, pivot = j & -_UNBLOCKED, column[j]
+        for k in range(first, j):
+            scratch[k - first] = factor = panel[k * height + j] * panel[k * height + k]
+            pivot -= factor * panel[k * height + j]
+        size = signs[j] * pivot + _NOISE * tally[j]
         if not size > _NOISE * tally[j] + 1e-40:
             size, replaced = max(abs(size), _STAND_IN * tally[j], 1e-20), replaced + 1
-        column[j], inverse = signs[j] * size, signs[j] / size
-        for i in range(j + 1, height):
-            column[i] *= inverse
-            tally[i] += size * column[i] * column[i]
+        inverse = signs[j] / size
+        for i in range(first, height, LANES):  # from above the diagonal, to keep lanes aligned
+            entries = load(column, i, height)
+            for k in range(first, j):
+                entries -= scratch[k - first] * load(at(panel, k * height), i, height)
+            entries = inverse * entries
+            store(column, i, height, entries)
+            store(tally, i, height, load(tally, i, height) + size * entries * entries)
+        column[j] = signs[j] * size
     return replaced
 
 
@@ -368,6 +402,34 @@ def _factorise(
     return replaced
 
 
+@helper
+def _forward(panel: RealPointer, height: int, first: int, last: int, x: RealPointer) -> None:
+    for j in range(first, last):
+        value = x[j]
+        for k in range(first, j):
+            value -= panel[k * height + j] * x[k]
+        x[j] = value
+    for i in range(last, height, LANES):
+        values = load(x, i, height)
+        for j in range(first, last):
+            values -= x[j] * load(at(panel, j * height), i, height)
+        store(x, i, height, values)
+    for j in range(first, last):
+        x[j] /= panel[j * height + j]
+
+
+@helper
+def _backward(panel: RealPointer, height: int, first: int, last: int, x: RealPointer) -> None:
+    for j in range(first, last):
+        column, products = at(panel, j * height), zeros()
+        for i in range(last, height, LANES):
+            products += load(column, i, height) * load(x, i, height)
+        x[j] -= total(products)
+    for j in range(last - 1, first, -1):
+        for k in range(first, j):
+            x[k] -= panel[k * height + j] * x[j]
+
+
 @kernel
 def _solve(tree: Tree, panels: Reals, order: Ints, work: Reals, vector: Reals) -> None:
     x, local, count = at(work, 0), at(work, len(order)), len(tree.first) - 1
@@ -380,18 +442,13 @@ def _solve(tree: Tree, panels: Reals, order: Ints, work: Reals, vector: Reals) -
         panel, rows = at(panels, tree.panel_start[front]), at(tree.rows, tree.row_start[front])
         for i in range(height):
             local[i] = x[rows[i]]
-        if turn < count:
-            for j in range(pivots):
-                column, value = at(panel, j * height), local[j]
-                for i in range(j + 1, height):
-                    local[i] -= value * column[i]
-                local[j] = value / column[j]
-        else:
-            for j in range(pivots - 1, -1, -1):
-                column, value = at(panel, j * height), 0.0
-                for i in range(j + 1, height):
-                    value += column[i] * local[i]
-                local[j] -= value
+        for group in range(0, pivots, LANES):  # a triangle of pivots, and the rows below it
+            first = group if turn < count else (pivots - 1 & -LANES) - group
+            last = min(first + LANES, pivots)
+            if turn < count:
+                _forward(panel, height, first, last, local)
+            else:
+                _backward(panel, height, first, last, local)
         for i in range(height if turn < count else pivots):
             x[rows[i]] = local[i]
     for k in range(len(order)):

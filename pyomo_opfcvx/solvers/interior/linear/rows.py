@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from pyomo_opfcvx.arrays import Array, Sparse
-from pyomo_opfcvx.solvers.interior.jit import Ints, Reals, at, kernel
+from pyomo_opfcvx.solvers.interior.jit import Indices, Reals, at, kernel
 
 
 class Rows:
     def __init__(self, matrix: Sparse) -> None:
-        matrix = matrix.tocsr()
-        self._parts = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
+        """Entries are kept by columns, in one loop, so that neighbours seldom wait for each other
+        and no branch depends on a row's length."""
+        entries = matrix.tocsc().tocoo()
+        self._parts = entries.row.astype(np.int32), entries.col.astype(np.int32), entries.data
+
+    def absolute(self) -> Rows:
+        sizes = copy.copy(self)
+        sizes._parts = *self._parts[:2], np.abs(self._parts[2])
+        return sizes
 
     def times(self, vector: Array, base: Array, factor: float, out: Array) -> Array:
         """matrix @ vector + factor * base."""
@@ -21,12 +30,16 @@ class Rows:
 
 @kernel
 def _multiply(
-    starts: Ints, indices: Ints, data: Reals, vector: Reals, base: Reals, factor: float, out: Reals
+    rows: Indices,
+    columns: Indices,
+    data: Reals,
+    vector: Reals,
+    base: Reals,
+    factor: float,
+    out: Reals,
 ) -> None:
-    columns, values, x, k = at(indices, 0), at(data, 0), at(vector, 0), 0
-    for row in range(len(starts) - 1):
-        total, stop = factor * base[row], starts[row + 1]
-        while k < stop:
-            total += values[k] * x[columns[k]]
-            k += 1
-        out[row] = total
+    x, y = at(vector, 0), at(out, 0)
+    for row in range(len(base)):
+        y[row] = factor * base[row]
+    for k in range(len(data)):
+        y[rows[k]] += data[k] * x[columns[k]]

@@ -13,7 +13,7 @@ from pyomo_opfcvx.solvers.interior.jit import Ints, Reals, helper, kernel
 from pyomo_opfcvx.solvers.interior.linear.ordering import elimination_steps
 
 # Nanoseconds for a front, for an entry of its panel and of its update, and for a multiplication.
-_PER_FRONT, _PER_PANEL_ENTRY, _PER_UPDATE_ENTRY, _PER_PRODUCT = 400.0, 4.0, 1.0, 0.05
+_PER_FRONT, _PER_PANEL_ENTRY, _PER_UPDATE_ENTRY, _PER_PRODUCT = 1000.0, 4.0, 1.0, 0.07
 _WIDEST_PANEL = 512  # a panel is factorised by one thread, and stored with its upper triangle
 _SMALLEST_SHARED = 300  # rows; a smaller front is not worth the threads' meeting
 
