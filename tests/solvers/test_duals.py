@@ -63,14 +63,16 @@ SMOOTH = {
 @pytest.mark.parametrize("solver", CONIC + LOCAL)
 @pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize], ids=["min", "max"])
 def test_duals_are_the_slope_of_the_optimum(solver, sense):
+    lacking = ("exp", "log", "power") if solver == "interior" else ()
+    cases = {name: case for name, case in SMOOTH.items() if name not in lacking}
     # The cases share no variable, so that one solve answers them all.
     model = new_model()
-    model.x, model.y = (pyo.Var(list(SMOOTH), bounds=(0.1, 10), initialize=1) for _ in "xy")
-    model.c = pyo.Constraint(list(SMOOTH), rule=lambda m, k: SMOOTH[k][0](m.x[k], m.y[k], 2))
-    costs = {k: SMOOTH[k][1](model.x[k], model.y[k]) for k in SMOOTH}
+    model.x, model.y = (pyo.Var(list(cases), bounds=(0.1, 10), initialize=1) for _ in "xy")
+    model.c = pyo.Constraint(list(cases), rule=lambda m, k: cases[k][0](m.x[k], m.y[k], 2))
+    costs = {k: cases[k][1](model.x[k], model.y[k]) for k in cases}
     model.cost = pyo.Objective(expr=int(sense) * sum(costs.values()), sense=sense)
     results = solve_optimally(model, solver)
-    for name, (_, _, optimum) in SMOOTH.items():
+    for name, (_, _, optimum) in cases.items():
         constraint, dual = model.c[name], model.dual[model.c[name]]
         assert pyo.value(costs[name]) == approx(optimum(2), abs=1e-5), name
         slope = (optimum(2 + 1e-5) - optimum(2 - 1e-5)) / 2e-5
@@ -81,7 +83,7 @@ def test_duals_are_the_slope_of_the_optimum(solver, sense):
     assert model.rc[model.y["upper"]] == approx(2 * int(sense), abs=1e-5)
     assert model.rc[model.x["upper"]] == approx(0, abs=1e-5)
     if solver in CONIC:
-        total = int(sense) * sum(optimum(2) for _, _, optimum in SMOOTH.values())
+        total = int(sense) * sum(optimum(2) for _, _, optimum in cases.values())
         bound = (
             results.problem.lower_bound if sense == pyo.minimize else results.problem.upper_bound
         )

@@ -48,7 +48,9 @@ class Analysis:
         is_cut = (np.arange(len(steps)) - first[fronts[self.order]]) % _WIDEST_PANEL == 0
         first = np.append(np.flatnonzero(is_cut), len(steps))
         row_start, rows, self.parent = _fronts(elements, self.position, first)
-        pattern = sp.csr_array((np.ones(len(rows), dtype=bool), rows, row_start))
+        pattern = sp.csr_array(
+            (np.ones(len(rows), dtype=bool), rows, row_start), (len(self.parent), len(steps))
+        )
         pattern.sort_indices()
         self.pivots, self.heights = np.diff(first), np.diff(row_start)
         self.front_of = np.repeat(np.arange(len(self.pivots)), self.pivots)
