@@ -1,8 +1,9 @@
-"""Checks that a cost curve is well formed and convex."""
+"""Egret's cost curves, and the checks that one is well formed and convex."""
 
 import math
 from bisect import bisect_left, bisect_right
 from itertools import groupby, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,20 @@ from pyomo_opfcvx.io.fields import Fault, as_finite, is_word, refuse_time_series
 ROUNDING_ALLOWANCE = 1e-3
 
 Points = list[tuple[float, float]]
+
+
+def polynomial_cost(descending: list[float]) -> dict[str, Any]:
+    ascending = descending[::-1] or [0.0]
+    while len(ascending) > 3 and ascending[-1] == 0:
+        ascending.pop()
+    terms = dict(enumerate(ascending))
+    return {"data_type": "cost_curve", "cost_curve_type": "polynomial", "values": terms}
+
+
+def piecewise_cost(flat: list[float]) -> dict[str, Any]:
+    """From powers and costs in turn."""
+    points = list(zip(flat[::2], flat[1::2]))
+    return {"data_type": "cost_curve", "cost_curve_type": "piecewise", "values": points}
 
 
 def check_cost_curve(curve: object, key: str, lower: float, upper: float) -> None:

@@ -54,6 +54,16 @@ def parse_json(text: str, source: str) -> object:
         raise CaseError(f"{source}: holds an integer with too many digits") from None
 
 
+def check_nesting(data: object, source: str) -> None:
+    level: list[Any] = [data]
+    for _ in range(limits.MAX_NESTING + 1):
+        groups = (node.values() if isinstance(node, dict) else node for node in level)
+        level = [item for group in groups for item in group if isinstance(item, _CONTAINERS)]
+        if not level:
+            return
+    raise CaseError(f"{source}: {_TOO_DEEP}")
+
+
 def checked_copy(original: object, locator: Locator) -> dict[str, Any]:
     """Return a validated copy. Of time series, the lengths and the first period are checked."""
     check_layout(original, locator)

@@ -214,11 +214,11 @@ def test_sparse_user_constraints_are_refused(tmp_path):
     [
         (b"MATLAB 7.3 MAT-file".ljust(600), "a.mat", "-v7"),
         (b"# Created by Octave", "a.mat", "-v7"),
-        (b"0, 100.0, 33", "a.raw", "files are not read"),
+        (b"title", "a.epc", "GE PSLF .* not read; convert it"),
         (b"PK\3\4\0\0\0\0", "a.m", "not a text file"),
         (gzip.compress(RING.encode())[:-20], "a.m.gz", "cut off"),
     ],
-    ids=["hdf5", "octave", "raw", "binary", "gzip"],
+    ids=["hdf5", "octave", "pslf", "binary", "gzip"],
 )
 def test_other_formats_are_named(read_text, content, name, cause):
     with pytest.raises(CaseError, match=cause):

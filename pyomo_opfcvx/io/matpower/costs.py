@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pyomo_opfcvx.io.cost_curves import check_cost_curve
+from pyomo_opfcvx.io.cost_curves import check_cost_curve, piecewise_cost, polynomial_cost
 from pyomo_opfcvx.io.fields import Element, Fault
 from pyomo_opfcvx.io.matpower.struct import CaseStruct
 
@@ -66,11 +66,4 @@ def _curve(row: list[float]) -> dict[str, Any]:
     if needed > len(parameters):
         raise Fault(f"has NCOST {count:g}, but only {len(parameters)} numbers follow it")
     used = parameters[:needed]
-    if model == _PIECEWISE:
-        points = list(zip(used[::2], used[1::2]))
-        return {"data_type": "cost_curve", "cost_curve_type": "piecewise", "values": points}
-    ascending = used[::-1] or [0.0]
-    while len(ascending) > 3 and ascending[-1] == 0:
-        ascending.pop()
-    terms = dict(enumerate(ascending))
-    return {"data_type": "cost_curve", "cost_curve_type": "polynomial", "values": terms}
+    return piecewise_cost(used) if model == _PIECEWISE else polynomial_cost(used)

@@ -1,0 +1,1 @@
+"""PSS/E, PowerModels and PowerWorld files, which the `powerio` package parses."""

@@ -1,0 +1,1 @@
+"""pandapower networks, through the conversion that its own OPF uses."""
