@@ -83,7 +83,12 @@ class Assembly:
     def finish(self) -> dict[str, Any]:
         """Return the validated data."""
         switch_off_isolated(self.elements)
-        self._merge_joined_buses()
+        try:
+            self._merge_joined_buses()
+        except (ArithmeticError, ValueError):
+            raise CaseError(
+                f"{self.source}: a tap ratio or a phase shift is out of range"
+            ) from None
         live = {name: bus for name, bus in self.elements["bus"].items() if bus["in_service"]}
         references = [name for name, bus in live.items() if bus["matpower_bustype"] == "ref"]
         for name in (references or list(live))[:1]:
@@ -142,7 +147,7 @@ def admittances(branch: Element) -> tuple[complex, complex, complex, complex]:
     series, ratio = 1 / impedance if impedance else 0j, _ratio(branch)
     g_from, b_from, g_to, b_to = (branch.get(key, 0.0) for key in END_SHUNT_FIELDS)
     own = series + 0.5j * branch["charging_susceptance"]
-    near = (own + complex(g_from, b_from)) / abs(ratio) ** 2
+    near = (own + complex(g_from, b_from)) / ratio / ratio.conjugate()
     return near, -series / ratio.conjugate(), -series / ratio, own + complex(g_to, b_to)
 
 

@@ -19,6 +19,7 @@ from egret.data.model_data import ModelData
 from pyomo_opfcvx.errors import CaseError
 from pyomo_opfcvx.io import read_case, validate
 from pyomo_opfcvx.io.matlab.functions import _FUNCTIONS
+from tests.io.other_tools import written
 from tests.io.support import (
     INPUTS,
     RING,
@@ -111,6 +112,16 @@ def test_files(read_text, make):
     rng = random.Random(make.__name__)
     outcomes = {is_read(read_text, *make(rng)) for _ in range(ROUNDS)}
     assert outcomes == {True, False}
+
+
+@pytest.mark.parametrize("token", ["psse", "powerworld", "powermodels-json"])
+def test_files_that_powerio_parses(read_text, tmp_path, token):
+    pytest.importorskip("powerio")
+    path = written(INPUTS / "ring.m", token, tmp_path)
+    content = (INPUTS.parent / "town.raw" if token == "psse" else path).read_bytes()
+    rng, pieces = random.Random(token), [piece.encode() for piece in (*PIECES, "1e308", "1e-320")]
+    damaged = (mutated(content, rng, pieces) for _ in range(ROUNDS // 3))
+    assert {is_read(read_text, text, path.name) for text in damaged} == {True, False}
 
 
 @pytest.mark.parametrize("table", ["bus", "gen", "branch"])

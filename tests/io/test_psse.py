@@ -1,4 +1,4 @@
-"""PSS/E files. Those that PSS/E and PowerFactory solved show by their balance that we read right."""
+"""PSS/E files. The balance of those that PSS/E and PowerFactory solved tests the reading."""
 
 import codecs
 import re
@@ -98,8 +98,8 @@ def test_the_state_that_psse_solved_balances(read):
     text = as_revision_33("t_psse_case3.raw", leave_out=("152", "205"))
     left = mismatch(read(re.sub(r"(?m)', (2.0034|2.0000|0.0098|0.0074)$", "', 0", text)))
     # At those loads, FACTS devices, VSC and multi-terminal converters, and a jumper's far end.
-    for bus in ["152", "205", "153", "155", "203", "3005", "3008", "212", "213", "401", "402", "3006"]:
-        del left[bus]
+    for bus in (152, 205, 153, 155, 203, 3005, 3008, 212, 213, 401, 402, 3006):
+        del left[str(bus)]
     del left["301"], left["3021"]  # where the commutating capacitors were not negligible
     assert left.pop("3022") < 0.002 * 1500  # of the MW that its converter carries
     assert len(left) == 31 and max(left.values()) < 0.7  # impedances have five decimals
@@ -145,8 +145,9 @@ def test_a_load_of_revision_35_with_its_own_generation(read, tmp_path):
     records = (
         "1, 'A', 1, 1, 1, 9, 4, 0, 0, 0, 0, 1, 1, 0, 2, 1, 1\n1, 'B', 1, 1, 1, 9, 4,,,,,,,, 2, 1, 0"
     )
+    records += "\n1, 'C', 1, 1, 1, 9, 4, 0, 0, 3, 0, 1, 1, 0, 2, 1, 1"
     loads = read(with_records("LOAD", records, text))["elements"]["load"]
-    assert [loads[f"load_1_{key}"]["p_load"] for key in "AB"] == [7, 9]
+    assert [loads[f"load_1_{key}"]["p_load"] for key in "ABC"] == [7, 9, 7]
 
 
 def test_limits_that_are_left_out_are_those_of_psse(read):
@@ -191,9 +192,10 @@ def test_a_resaved_file_is_the_same_network(read, resave):
 def test_a_file_that_is_cut_off_is_never_silently_another_network(read):
     for end in range(10, TOWN.index("0 / END OF SWITCHED SHUNT"), 23):
         try:
-            assert "cut off" in str(read(TOWN[:end])["system"])
+            said = str(read(TOWN[:end])["system"])
         except opf.CaseError as error:
-            assert "cut off" in str(error) or end < 12
+            said = str(error)
+        assert re.search("cut off|record ended before|no PSS/E revision", said)
 
 
 @pytest.mark.parametrize(
@@ -205,6 +207,8 @@ def test_a_file_that_is_cut_off_is_never_silently_another_network(read):
         (with_records("LOAD", "3, 'I', 1, 1, 1, 0, 0, 4"), r"constant current \(3_I\)"),
         (with_records("BRANCH", "2, 3, 'Z', 0.1"), "no reactance"),
         (with_records("BRANCH", "2, 9, 'Z', 0.1, 0.1"), "9"),
+        (with_records("BRANCH", "2, 2, 'Z', 0.1, 0.1"), r"to itself \(2_2_Z\)"),
+        (TOWN.replace("5, 'Hafen', 10.0", "4, 'Hafen', 10.0"), "duplicate bus.* 4"),
         (TOWN.replace("'T', 1, 2, 1", "'T', 1, 7, 1"), "dropped or changed .*CZ=7"),
         (TOWN.replace("40.0", "4O.0"), 'line 10: .*"4O.0"'),
         (TOWN.replace("OF LOAD", "OF WINDMILL"), "line 10: 'WINDMILL' is not a section"),

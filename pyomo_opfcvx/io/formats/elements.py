@@ -88,13 +88,14 @@ def _add_bus(case: Assembly, row: Row) -> None:
 
 
 def _add_load(case: Assembly, key: str, row: Row) -> None:
-    bus, is_on, extras = str(row["bus"]), row["in_service"], row.get("extras", {})
+    bus, is_on = str(row["bus"]), row["in_service"]
     power, model = complex(float(row["p"]), float(row["q"])), row.get("voltage_model")
     if model and model["kind"] == "zip":
-        power, current, impedance = (
+        current, impedance = (
             complex(model[f"p_constant_{part}"], model[f"q_constant_{part}"])
-            for part in ("power", "current", "impedance")
+            for part in ("current", "impedance")
         )
+        power -= current + impedance
         if current and is_on:
             case.refuse("loads of constant current", key)
         if impedance:
@@ -102,8 +103,6 @@ def _add_load(case: Assembly, key: str, row: Row) -> None:
             case.add_shunt(f"load_{key}", bus, admittance, is_on)
     elif model and model["kind"] != "constant_power" and is_on:
         case.refuse("loads that depend on the voltage", key)
-    if extras.get("psse_flagstatus"):  # generation behind the meter
-        power -= complex(extras.get("psse_pdgen", 0.0), extras.get("psse_qdgen", 0.0))
     case.add("load", f"load_{key}", bus=bus, in_service=is_on, p_load=power.real, q_load=power.imag)
 
 
@@ -152,6 +151,8 @@ def _add_branch(case: Assembly, key: str, row: Row) -> None:
         in_service=row["in_service"],
         **(dict(zip(("angle_diff_min", "angle_diff_max"), angles)) if any(angles) else {}),
     )
+    if row["in_service"] and row["from"] == row["to"]:
+        case.refuse("branches from a bus to itself", key)
     if row["in_service"] and (row["current_ratings"] or {}).get("c_rating_a"):
         case.refuse("current ratings in c_rating_a", f"branch {key}")
 

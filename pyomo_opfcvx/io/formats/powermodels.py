@@ -74,13 +74,15 @@ def read_powermodels(data: Mapping[str, Any], source: str) -> dict[str, Any]:
 
 def _checked_rows(data: Mapping[str, Any], table: str, source: str) -> dict[str, Element]:
     """Copies, numbered in the order of their indices, without the limits that are infinite."""
-    rows = data.get(table) or {}
+    rows = {} if data.get(table) is None else data[table]
+    if isinstance(rows, list) and not rows:
+        return {}
     if not isinstance(rows, Mapping) or not all(isinstance(r, Mapping) for r in rows.values()):
         raise CaseError(f"{source}: {table} is not a dictionary of numbered elements")
     _, needed, optional = _TABLES[table]
-    checked = {}
+    checked: dict[str, Element] = {}
     for key in sorted(rows, key=lambda key: (len(str(key)), str(key))):
-        row = {k: v for k, v in rows[key].items() if v not in (None, math.inf, -math.inf)}
+        row = {k: v for k, v in rows[key].items() if not _is_no_limit(v)}
         try:
             for field in (*needed.split(), *optional.split()):
                 if field not in row and field in needed.split():
@@ -95,6 +97,10 @@ def _checked_rows(data: Mapping[str, Any], table: str, source: str) -> dict[str,
             raise CaseError(f"{source}: {table} {key} {fault}") from None
         checked[str(key)] = row if table == "bus" else row | {"index": len(checked) + 1}
     return checked
+
+
+def _is_no_limit(value: object) -> bool:
+    return value is None or (isinstance(value, float) and math.isinf(value))
 
 
 def _limit_both_ends(line: Element, row: Element, scale: float) -> None:

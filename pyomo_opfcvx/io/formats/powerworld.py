@@ -25,7 +25,7 @@ _REFUSED_TABLES = re.compile(
     r"lineshunt|dctransmissionline|vscdcline|mtdc.*|3wxformer|dfacts.*|interface.*|nomogram.*"
 )
 # Table: what the columns hold, a pattern for their names, and the values that change nothing.
-_PASSED_OVER = {
+_PASSED_OVER: dict[str, list[tuple[str, str, tuple[float | str, ...]]]] = {
     "load": [
         ("loads that depend on the voltage", r"(load)?[iz]m(w|va?r)", (0,)),
         ("generation within loads", r"(load)?distm(w|va?r)(input)?", (0,)),

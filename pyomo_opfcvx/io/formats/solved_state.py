@@ -47,11 +47,12 @@ def note_mismatch(data: dict[str, Any]) -> None:
             allowed[near] += base * abs(mutual) * _VOLTAGE_ROUNDING
             if not branch["resistance"] and abs(branch["reactance"]) <= _JUMPER_REACTANCE:
                 allowed[near] = math.inf
-    if off := [name for name in buses if abs(left[name]) > allowed[name]]:
-        worst = max(off, key=lambda name: abs(left[name]))
+    size = {name: math.hypot(power.real, power.imag) for name, power in left.items()}
+    if off := [name for name in buses if size[name] > allowed[name]]:
+        worst = max(off, key=size.__getitem__)
         note = (
             f"The file's own voltages and outputs do not balance at {len(off)} of {len(buses)} "
-            f"buses, by {abs(left[worst]):.3g} MVA at bus {worst}. That is harmless if it was "
+            f"buses, by {size[worst]:.3g} MVA at bus {worst}. That is harmless if it was "
             "saved unsolved; if it was solved, the network here differs from that tool's."
         )
         add_notes(data["system"], [note])

@@ -61,12 +61,12 @@ def candidate_notes(fields: Mapping[str, object]) -> list[str]:
 def _unknown_columns(field: str, value: object, names: Sequence[str]) -> str | None:
     if isinstance(value, (list, tuple)) and all(isinstance(item, str) for item in value):
         return None
-    cells = isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype.kind in "OU"
-    is_text = [all(isinstance(v, str) for v in column) for column in value.T] if cells else []  # type: ignore[attr-defined]
-    if isinstance(value, str) or (is_text and all(is_text)):
+    is_text = [True] if isinstance(value, str) else []
+    if isinstance(value, np.ndarray) and value.ndim == 2:
+        is_text = [all(isinstance(item, str) for item in column) for column in value.T]
+    if is_text and all(is_text):
         return None
-    shape = getattr(value, "shape", ())
-    if not names or (len(shape) == 2 and shape[1] > len(names)):
+    if not names or len(is_text) > len(names):
         return "extra element data in columns that no %column_names% line names"
     unknown = [
         name
