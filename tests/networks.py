@@ -181,3 +181,32 @@ def scattered_solutions(case, seed, count, **options):
 
 def cost_of(solution):
     return solution.data["system"]["total_cost"]
+
+
+OPTIONS = [
+    {},
+    {"shifters": "all"},
+    {"oversatisfy": True, "oversatisfy_penalty": 1.0},
+    {"flow_limit": "current", "oversatisfy_reactive": True},
+    {"flow_limit": "active", "shifters": "all"},
+    {"flow_limit": "voltage-difference", "objective": "generation"},
+    {"min_resistance": 0.01},
+]
+
+
+def odd_network(seed, buses=6):
+    """A wasteful network with all that is unusual: negative r and x, a bus with nothing on it, a
+    dispatchable load, a DC line, a capability curve and infinite limits."""
+    tables, random = random_tables(seed, buses, 3), np.random.default_rng(seed)
+    tables["gencost"][:, 4:6] *= 0.1, random.choice([-1, 1])
+    branch, gen, bus = tables["branch"], tables["gen"], tables["bus"]
+    branch[:, 5] *= 1.5
+    branch[1, 2], branch[-2, 3] = -0.002, -0.6
+    bus[np.flatnonzero(bus[:, 1] == 1)[0], 2:6] = 0
+    gen[0, 3:5], gen[0, 10:16] = (np.inf, -np.inf), (0, 200, -90, 90, -40, 50)
+    gen[1, 8] = np.inf
+    load = [buses, 0, 0, 0, -4, 1, 100, 1, 0, -12, *[0] * 11]
+    tables["gen"] = np.vstack([gen, load])
+    tables["gencost"] = np.vstack([tables["gencost"], [2, 0, 0, 3, 0, 30, 0]])
+    tables["dcline"] = np.array([[1, buses, 1, 0, 0, 0, 0, 1, 1, -10, 20, -5, 5, -5, 5, 0.1, 0.02]])
+    return opf.read_case(tables)
