@@ -52,7 +52,7 @@ class CaseEvidence:
             "problem": stored_problem(self.network),
             "fingerprint": fingerprint(self.network),
             "point": point,
-            **proof_to_json(self.proof, self.dual),
+            **proof_to_json(self.proof),
         }
 
     @classmethod

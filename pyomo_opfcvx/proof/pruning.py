@@ -12,13 +12,17 @@ from pyomo_opfcvx.network.bus_cuts import BUS_FAMILIES
 from pyomo_opfcvx.network.cuts import QUANTITIES
 from pyomo_opfcvx.proof.compressed_multipliers import decompress
 from pyomo_opfcvx.proof.tree import Node, Step
-from pyomo_opfcvx.proof.voltage_dual import FAMILIES, VoltageDual, VoltageMultipliers
+from pyomo_opfcvx.proof.voltage_dual import FAMILIES, VoltageMultipliers
 
 Needs = dict[str, Array]  # quantity -> whether a kept step rests on it, as [side, element]
 
 
-def pruned(root: Node, dual: VoltageDual) -> Node:
+def pruned(root: Node) -> Node:
     """Work up from the leaves, keeping a probe only if a later step uses the limit that it set."""
+    if (zeros := root.zeros) is None:
+        return root
+    lines, buses = zeros.inequalities.shape[1], zeros.bus_cuts.shape[1]
+    counts = {q: lines if q in ("angle", "active", "reactive") else buses for q in QUANTITIES}
     nodes, floors = [root], {id(root): -math.inf}
     for node in nodes:  # grows as it is read
         best = max([floors[id(node)], *(step.bound for step in node.steps)])
@@ -29,7 +33,7 @@ def pruned(root: Node, dual: VoltageDual) -> Node:
         below = [done.pop(id(child)) for child in node.children]
         # A leaf that ends by narrowing may be empty, through any of its ranges.
         is_narrowed = not below and not (node.steps and _only_bounds(node.steps[-1]))
-        needs = {q: np.full(dual.domain.range_of(q).shape, is_narrowed) for q in QUANTITIES}
+        needs = {q: np.full((2, counts[q]), is_narrowed) for q in QUANTITIES}
         for _, needed in below:
             for quantity in QUANTITIES:
                 needs[quantity] |= needed[quantity]
@@ -37,7 +41,7 @@ def pruned(root: Node, dual: VoltageDual) -> Node:
             needs[node.split.quantity][:, node.split.element] = True
         best = max((step.bound for step in node.steps), default=-math.inf)
         steps = [
-            _pruned_step(step, needs, dual.zeros())
+            _pruned_step(step, needs, zeros)
             for step in reversed(node.steps)
             if not _only_bounds(step) or step.bound == best > floors[id(node)]
         ]
@@ -71,8 +75,7 @@ def _pruned_step(step: Step, needs: Needs, zeros: VoltageMultipliers) -> Step:
 
 def _note_needs(multipliers: VoltageMultipliers, needs: Needs) -> None:
     needs["voltage"][:] = True
-    lines = needs["angle"].shape[1]
-    used = dict(zip(FAMILIES, multipliers.inequalities[:, :lines] > 0))
+    used = dict(zip(FAMILIES, multipliers.inequalities > 0))
     at_buses = dict(zip(BUS_FAMILIES, multipliers.bus_cuts > 0))
     for family, rows in used.items():
         if family.startswith(("angle", "c_", "s_", "lifted", "wide")):

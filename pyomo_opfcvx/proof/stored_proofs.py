@@ -22,12 +22,12 @@ _TABLES = {"inequalities": FAMILIES, "bus_cuts": BUS_FAMILIES}
 _COMPLEX = {"balance": "balance", "apparent": "flow"}  # stored as active_... and reactive_...
 
 
-def proof_to_json(proof: Proof | None, dual: VoltageDual) -> dict[str, Any]:
+def proof_to_json(proof: Proof | None) -> dict[str, Any]:
     return {
         "multipliers": _multipliers_to_json(proof)
         if isinstance(proof, VoltageMultipliers)
         else None,
-        "tree": _tree_to_json(pruned(proof, dual)) if isinstance(proof, Node) else None,
+        "tree": _tree_to_json(pruned(proof)) if isinstance(proof, Node) else None,
     }
 
 

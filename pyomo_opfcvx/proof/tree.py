@@ -48,7 +48,9 @@ class Node:
     steps: list[Step] = field(default_factory=list)
     split: Split | None = None
     children: list[Node] = field(default_factory=list)
-    read: Reader = decompress  # a root's says how the tree's multipliers are stored
+    # A root says how the tree's multipliers are stored, and may hold a blank set of them.
+    read: Reader = decompress
+    zeros: VoltageMultipliers | None = None
 
 
 Proof = VoltageMultipliers | Node

@@ -17,7 +17,9 @@ def as_strong_as_the_reference(result, case):
     return result.gap <= 1.2 * reference + 5e-5
 
 
-@pytest.mark.parametrize("case", [name for name, row in REFERENCE.items() if int(row["buses"]) <= 60])
+@pytest.mark.parametrize(
+    "case", [name for name, row in REFERENCE.items() if int(row["buses"]) <= 60]
+)
 def test_the_default_search_reaches_the_reference_gap(case):
     result = opf.certify(case)
     assert result.verdict == "certified" or as_strong_as_the_reference(result, case)
@@ -68,4 +70,6 @@ def test_a_named_relaxation_is_the_papers_unless_cuts_are_asked_for():
     assert plain.lower_bound == approx(float(REFERENCE[PJM]["sdp"]), rel=1e-6)
     assert (plain.bound_method, strong.bound_method) == ("chordal", "chordal+cuts")
     rows = {row["formulation"]: row["value"] for row in opf.compare(PJM, cuts=True).formulations}
-    assert (rows["chordal"], rows["chordal+cuts"]) == approx((plain.lower_bound, strong.lower_bound), rel=2e-5)
+    assert (rows["chordal"], rows["chordal+cuts"]) == approx(
+        (plain.lower_bound, strong.lower_bound), rel=2e-5
+    )

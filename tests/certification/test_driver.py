@@ -104,11 +104,11 @@ def test_a_bound_above_a_feasible_cost_is_inconclusive(monkeypatch, false_bound)
     ],
 )
 def test_verdicts(upper, lower, verdict):
-    assert verdict_for(upper, lower, 1.0, 1e-4) == verdict
+    assert verdict_for(upper, lower, 0.0 if upper else 1e-6, 1e-4) == verdict
 
 
 def test_the_gap_is_relative_to_the_size_of_the_upper_bound():
-    assert relative_gap(-200, -210, 1.0) == relative_gap(200, 190, 1.0) == 0.05
+    assert relative_gap(-200, -210) == relative_gap(200, 190) == 0.05
 
 
 @pytest.mark.parametrize("relaxation", RELAXATIONS)
@@ -168,7 +168,7 @@ def test_a_solution_of_another_network_is_refused():
 @pytest.mark.parametrize(
     ("keywords", "named"),
     [
-        ({"relaxation": "sdp"}, "chordal"),
+        ({"relaxation": "qc"}, "chordal"),
         ({"tol": -1}, "tol"),
         ({"tol": math.nan}, "tol"),
         ({"time_limit": "soon"}, "time_limit"),
@@ -222,7 +222,7 @@ def test_a_tiny_rating_is_met_to_the_tolerance():
         ({"shifters": ["1-2", "all"]}, "not both"),
         ({"cost": 3}, "function"),
         ({"cost": lambda block: None}, "None"),
-        ({"relaxation": "sdp"}, "chordal"),
+        ({"relaxation": "qc"}, "chordal"),
         ({"relaxation": opf.ROPF2(cycles=3)}, "bus names"),
         ({"relaxation": opf.ROPF1(max_buses="x")}, "max_buses"),
     ],

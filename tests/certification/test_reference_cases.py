@@ -56,7 +56,7 @@ def test_a_zero_gap_needs_no_conic_solve(case):
 
 
 def test_an_open_gap_is_bounded_and_names_where_it_is():
-    result = opf.certify("pglib_opf_case5_pjm")
+    result = opf.certify("pglib_opf_case5_pjm", "chordal")
     assert (result.verdict, result.zero_duality_gap) == ("bounded", False)
     assert (result.lower_bound, result.upper_bound) == approx((16635.78, 17551.89), abs=0.02)
     assert result.gap == approx(1 - 16635.78 / 17551.89, rel=1e-4)
@@ -74,16 +74,18 @@ def test_matpower_cases(row):
 
 @pytest.mark.parametrize("row", table("inputs/expected.csv"), ids=lambda row: row["file"])
 def test_sample_files(row):
-    if row["outcome"] == "error":
+    if (outcome := row["outcome"]) == "error":
         with pytest.raises(opf.CaseError, match=row["message_names"]):
             opf.certify(INPUTS / row["file"])
         return
-    result = opf.certify(INPUTS / row["file"])
-    if row["outcome"] == "infeasible":
+    result = opf.certify(INPUTS / row["file"], close_gap=outcome == "closes")
+    assert opf.verify(result, INPUTS / row["file"]).verdict == result.verdict
+    if outcome == "infeasible":
         assert (result.verdict, result.upper_bound, result.solution) == ("infeasible", None, None)
     else:
-        assert result.verdict == "certified"
-        assert result.upper_bound == approx(float(row["cost"]), rel=1e-6)
+        half_a_digit = 0.5 * 10.0 ** -len(row["cost"].partition(".")[2])
+        assert result.verdict == ("bounded" if outcome == "reaches" else "certified")
+        assert result.upper_bound == approx(float(row["cost"]), rel=1e-6, abs=half_a_digit)
 
 
 def test_multistart_finds_both_optima_and_certifies_the_better():

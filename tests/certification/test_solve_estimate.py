@@ -1,7 +1,5 @@
 """`auto` starts nothing that would not fit, and falls back to what does."""
 
-import pytest
-
 import pyomo_opfcvx as opf
 from pyomo_opfcvx.certification import solve_estimate as effort
 from pyomo_opfcvx.model.block import load_network
@@ -13,15 +11,13 @@ def memory_for(relaxation):
     return effort.SolveEstimate.of(relaxation.layout(load_network(CASE, {}).graph).sizes).memory
 
 
-@pytest.mark.parametrize(
-    ("too_large", "method"), [(opf.Chordal(), "ropf2-split"), (opf.ROPF2(split=True), "adaptive")]
-)
-def test_with_little_memory_a_middle_bound_takes_over(monkeypatch, too_large, method):
-    free = 0.99 * memory_for(too_large)
+def test_with_little_memory_the_largest_cliques_are_split(monkeypatch):
+    free = 0.99 * memory_for(opf.Chordal())
     monkeypatch.setattr(effort, "free_memory", lambda: free)
+    result = opf.bound(CASE, "adaptive")
+    assert ROPF3_VALUE * 1.001 < result.lower_bound <= SDP_VALUE
     result = opf.certify(CASE)
-    assert (result.verdict, result.bound_method) == ("bounded", method)
-    assert ROPF3_VALUE * 1.001 < result.lower_bound < SDP_VALUE
+    assert (result.verdict, result.bound_method) == ("bounded", "adaptive+cuts")
     assert any(note.startswith("chordal was skipped") and "GB" in note for note in result.notes)
 
 

@@ -69,7 +69,9 @@ def test_the_current_is_that_of_ohms_law():
     voltage, circuit = point.vm * np.exp(1j * point.va), Circuit.of(network)
     expected = network.shunt.conj() * point.vm**2
     for k, name in enumerate(network.branches.names):
-        expected[[network.branches.from_bus[k], network.branches.to_bus[k]]] += np.array(sent[name]) / 100
+        expected[[network.branches.from_bus[k], network.branches.to_bus[k]]] += (
+            np.array(sent[name]) / 100
+        )
     assert voltage * (circuit.admittance @ voltage).conj() == pytest.approx(expected)
     assert circuit.injection @ point.products(network) == pytest.approx(expected)
 

@@ -123,7 +123,7 @@ def test_altered_phase_shifts_are_rejected(recheck):
 
 @pytest.mark.parametrize("claim", [{"verdict": "certified"}, {"gap": 0.0}])
 def test_an_open_gap_cannot_be_claimed_closed(recheck, tmp_path, claim):
-    opf.certify(PJM).save(path := tmp_path / "open.json")
+    opf.certify(PJM, "chordal").save(path := tmp_path / "open.json")
     assert not recheck(json.loads(path.read_text()) | claim, PJM)
 
 

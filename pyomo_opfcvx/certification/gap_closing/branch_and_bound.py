@@ -89,7 +89,7 @@ class GapCloser:
         self.search, self.bounds, self.problem = search, search.bounds, search.problem
         self.budget, self.pool, self.jobs, self.most_solves = budget, pool, jobs, most_solves
         self.blocks, self.largest = Blocks(self.problem, layout), largest
-        self.root = Node()
+        self.root = Node(zeros=self.problem.dual.zeros())
         self.open = [Region(-math.inf, self.root, self.problem.domain.copy())]
         self.closed = math.inf  # the least bound of the leaves that are done with
         self.solves = self.splits = self.next_restart = 0

@@ -26,7 +26,6 @@ class IntegerNode:
     proof: Proof | None
     split: tuple[int, int] | None = None  # a variable's position, and the lower half's last value
     children: list[IntegerNode] = field(default_factory=list)
-    dual: Any = None  # that of the proof, where it is a tree
 
     def halves(self, ranges: Array) -> tuple[Array, Array]:
         assert self.split is not None
@@ -37,29 +36,29 @@ class IntegerNode:
         return below, above
 
 
-@dataclass(frozen=True, eq=False)
 class ModelEvidence:
-    problem: ModelProblem
-    point: Array | None
-    proof: Proof | IntegerNode | None
+    """It holds nothing of the model, which may change or be too large to keep."""
+
     network = None
 
+    def __init__(
+        self, problem: ModelProblem, point: Array | None, proof: Proof | IntegerNode | None
+    ) -> None:
+        self.proof, self._fingerprint = proof, _fingerprint(problem)
+        self._integers = [variable.name for variable in problem.integers]
+        self._point = None
+        if point is not None:
+            self._point = dict(zip((v.name for v in problem.points.variables), point.tolist()))
+
     def to_json(self) -> dict[str, Any]:
-        problem, proof = self.problem, self.proof
-        root = proof if isinstance(proof, IntegerNode) else IntegerNode(proof)
-        nodes, pending = [], [root]
+        nodes = []
+        pending = [self.proof if isinstance(self.proof, IntegerNode) else IntegerNode(self.proof)]
         while pending:
             node = pending.pop()
-            nodes.append(
-                proof_to_json(node.proof, node.dual or problem.dual) | {"split": node.split}
-            )
+            nodes.append(proof_to_json(node.proof) | {"split": node.split})
             pending += reversed(node.children)
-        names = (variable.name for variable in problem.points.variables)
-        return {
-            "model": {"integers": [variable.name for variable in problem.integers], "nodes": nodes},
-            "fingerprint": _fingerprint(problem),
-            "point": None if self.point is None else dict(zip(names, self.point.tolist())),
-        }
+        model = {"integers": self._integers, "nodes": nodes}
+        return {"model": model, "fingerprint": self._fingerprint, "point": self._point}
 
 
 def verify_model(document: dict[str, Any], problem: ModelProblem) -> Verification:

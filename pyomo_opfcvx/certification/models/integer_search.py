@@ -15,7 +15,6 @@ from pyomo_opfcvx.certification.models.certificate import IntegerNode
 from pyomo_opfcvx.certification.models.integer_ranges import WHOLE
 from pyomo_opfcvx.certification.models.problem import ModelProblem
 from pyomo_opfcvx.certification.search import Search
-from pyomo_opfcvx.proof.tree import Node
 
 _NODES_FOR_A_POINT = 200
 _METHOD = "branch-and-bound"
@@ -90,7 +89,6 @@ class _Tree:
             self.search.offer_point(inner.best)
         if inner.bounds.lower > bound:
             node.proof, bound = inner.proof, inner.bounds.lower
-            node.dual = part.dual if isinstance(node.proof, Node) else None
         if inner.bounds.is_settled or not is_free.any():
             self.closed = min(self.closed, bound)
         else:

@@ -32,7 +32,7 @@ def close(number):
 @every_model
 def test_the_model_keeps_its_structure_and_gets_the_solution(build):
     model = build(case(CASE5))
-    before, certificate = structure(model), opf.certify(model, data=CASE5)
+    before, certificate = structure(model), opf.certify(model, "chordal", data=CASE5)
     assert (certificate.verdict, certificate.bound_method) == ("bounded", "chordal")
     assert (certificate.lower_bound, certificate.upper_bound) == (close(SDP5), close(AC5))
     assert certificate.max_violation <= 1e-6
@@ -161,15 +161,13 @@ def test_several_networks_get_a_solution_each():
     assert costs == {"east": close(AC14), "west.grid": close(AC14)}
 
 
-def test_an_integer_variable_is_refused_until_it_is_fixed():
+def test_an_integer_variable_is_relaxed_for_the_bound_and_whole_in_the_point():
     model = own(case(CASE14))
     model.on = pyo.Var(domain=pyo.Binary)
     model.commit = pyo.Constraint(expr=model.grid.pg["2"] <= model.on)
-    for function in (opf.certify, opf.bound):
-        with pytest.raises(opf.ModelError, match="variable on is integer"):
-            function(model)
-    model.on.fix(0)
+    assert opf.bound(model).lower_bound == close(AC14)
     assert opf.certify(model).upper_bound == close(AC14)
+    assert model.on.value in (0, 1)
 
 
 def test_variables_without_bounds():
@@ -222,7 +220,7 @@ def test_bound_leaves_the_model_alone_and_takes_a_relaxation():
         assert opf.bound(model).lower_bound == close(SDP5)
         assert opf.bound(model, "ropf3").lower_bound == close(SOC5)
         assert (structure(model), values(model)) == before
-    with pytest.raises(opf.ModelError, match="block grid is a relaxation already"):
+    with pytest.raises(opf.ModelError, match="is a relaxation already"):
         opf.certify(model)
 
 
