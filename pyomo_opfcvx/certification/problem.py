@@ -5,12 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.certification.candidates import Candidate
+from pyomo_opfcvx.certification.relaxation.scaling import ScaledProblem
 from pyomo_opfcvx.network.cuts import Domain
 from pyomo_opfcvx.network.graph import Graph
 from pyomo_opfcvx.proof.voltage_dual import VoltageDual, VoltageMultipliers
@@ -64,9 +66,14 @@ class Problem(ABC):
         Of those, only the |V|² have bounds, and none has a square in the objective.
         """
 
+    @cached_property
+    def scaled(self) -> ScaledProblem:
+        return ScaledProblem(self.conic, self.graph)
+
     @property
     @abstractmethod
-    def typical_price(self) -> float: ...
+    def typical_price(self) -> float:
+        """What an ordinary amount of power costs: the graph's `power_scale` of it."""
 
     @property
     @abstractmethod

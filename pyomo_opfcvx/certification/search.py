@@ -144,7 +144,7 @@ class Search:
         """The point that a relaxed solution suggests. It counts only if it passes the check."""
         if relaxed is None or relaxed.products is None:
             return None
-        return self.problem.recover(relaxed.solution.x)
+        return self.problem.recover(relaxed.x)
 
     @property
     def open_products(self) -> Array | None:

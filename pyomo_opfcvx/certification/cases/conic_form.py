@@ -77,12 +77,12 @@ def typical_price(network: Network) -> float:
     """The marginal cost at which generation would just cover the load, if there were no network."""
     dispatch = network.dispatch
     units, demand = dispatch.positions("pg"), 1.02 * network.demand.real.sum()
-    low, high = -9.0, 12.0
-    for _ in range(9):
+    low, high = -20.0, 30.0
+    for _ in range(10):
         middle = (low + high) / 2
         price = np.full(dispatch.size, 10**middle)
         supply = dispatch.costs.best_response(price, 1.0, *dispatch.box)[units]
         is_short = np.nan_to_num(supply, posinf=1e12, neginf=-1e9).sum() < demand
         low, high = (middle, high) if is_short else (low, middle)
     # Free or insufficient generation sets no price.
-    return 10**high if low > -9 and high < 12 else dispatch.costs.unit(*dispatch.box)
+    return 10**high if low > -20 and high < 30 else dispatch.costs.unit(*dispatch.box)

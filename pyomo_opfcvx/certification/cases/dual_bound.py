@@ -25,7 +25,7 @@ def bound_by_dual_opf(case: CaseProblem, search: Search) -> Relaxed | None:
             return None
         compiled = ConicModel(model := DualOPF.of(network, layout))
         # The variables are prices here, so it is they that are counted in a typical price.
-        problem, unit = compiled.problem, case.typical_price
+        problem, unit = compiled.problem, case.typical_price / graph.power_scale
         shrunk = {name: getattr(problem, name) / unit for name in ("offset", "lower", "upper")}
         problem = replace(problem, squares=problem.squares * unit, **shrunk)
         settings = ConicSettings(bounds.budget, tolerance=1e-9, careful=True, dualize=False)
@@ -45,9 +45,10 @@ def bound_by_dual_opf(case: CaseProblem, search: Search) -> Relaxed | None:
         mutual = entries[graph.bus_count :].reshape(2, -1)[:, : graph.line_count]
         products = np.append(entries[: graph.bus_count], mutual)
         dispatch = -found.z[compiled.rows_of(model.marginal_cost.values())]
-        primal = replace(found, x=np.append(products, dispatch))
         value = cost_bound(multipliers, value)
-        relaxed = Relaxed(value, multipliers, None if is_ray else products, primal)
+        relaxed = Relaxed(
+            value, multipliers, None if is_ray else products, np.append(products, dispatch), found
+        )
         search.accept(relaxed, "dual", layout, step)
         if found.stop.converged:
             search.rank_test = model.rank_test()

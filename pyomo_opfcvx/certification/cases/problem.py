@@ -82,7 +82,7 @@ class CaseProblem(Problem):
 
     @cached_property
     def typical_price(self) -> float:
-        return typical_price(self.network)
+        return typical_price(self.network) * self.graph.power_scale
 
     @cached_property
     def dual(self) -> DualFunction:

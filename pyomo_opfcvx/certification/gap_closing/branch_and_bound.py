@@ -122,7 +122,11 @@ class GapCloser:
 
     def _is_done(self, region: Region) -> bool:
         finished = region.bound >= min(self.cutoff, region.ceiling)
-        return finished or region.products is None or self.must_stop
+        if finished or region.products is None or self.must_stop:
+            return True
+        # Where W has rank one, the gap comes from something that no range of W can narrow.
+        graph = self.problem.graph
+        return line_mismatch(graph, region.products).max(initial=0) < 1e-6 * graph.power_scale
 
     def _publish(self) -> None:
         method = "branch-and-bound" if self.splits else "tightening"
@@ -134,7 +138,10 @@ class GapCloser:
 
     def _settings(self) -> ConicSettings:
         return ConicSettings(
-            self.budget, tolerance=1e-7, target=self.bounds.below_upper(0.5 * self.bounds.tol)
+            self.budget,
+            tolerance=3e-7,
+            threads=1 if self.jobs > 1 else None,
+            target=self.bounds.below_upper(0.5 * self.bounds.tol),
         )
 
     def _solve(self, region: Region) -> Region:

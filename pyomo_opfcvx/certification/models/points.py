@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
@@ -16,9 +18,10 @@ from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.certification.candidates import Candidate
 from pyomo_opfcvx.model.equations import dispatch_variables
 from pyomo_opfcvx.model.staleness import lineage
+from pyomo_opfcvx.network.costs import Curve
 from pyomo_opfcvx.network.point import FEASIBILITY_TOLERANCE, Violation
 from pyomo_opfcvx.proof.verdict import zero_margin
-from pyomo_opfcvx.relaxing.lifting import Lifting
+from pyomo_opfcvx.relaxing.lifting import FoundNetwork, Lifting
 from pyomo_opfcvx.solvers.local.residuals import evaluate
 
 
@@ -30,21 +33,16 @@ class ModelPoints:
         self.constraints = list(model.component_data_objects(Constraint, active=True))
         # A block's constraints may use variables from anywhere in its model.
         *_, root = lineage(model)
+        self._original = [(v, v.value) for v in root.component_data_objects(Var)]
+        self._heights = [height for found in lifting.networks for height in _heights(found)]
+
+    @cached_property
+    def variables(self) -> list[Node]:
         parts = [self.objective, *self.constraints]
         used = {id(v): v for part in parts for v in identify_variables(part.expr, False)}
-        declared = [used.pop(id(v)) for v in root.component_data_objects(Var) if id(v) in used]
-        self.variables = [*declared, *used.values()]
-        self._original = [(v, v.value) for v in [*root.component_data_objects(Var), *used.values()]]
-        # The height of each piecewise cost, the power that it prices, and its true curve.
-        self._heights = [
-            (height, powers[k], curve, found.network.dispatch.costs.minorants[k].unit)
-            for found in lifting.networks
-            if found.network is not None
-            for powers in [dispatch_variables(found.block)]
-            for k, curve in found.network.dispatch.costs.curves.items()
-            if (label := found.network.dispatch.labels[k]) in found.block.piecewise_cost
-            for height in [found.block.piecewise_cost[label]]
-        ]
+        declared = [used.pop(id(v)) for v, _ in self._original if id(v) in used]
+        self._original += [(v, v.value) for v in used.values()]
+        return [*declared, *used.values()]
 
     def read(self) -> Array:
         return np.array([variable.value for variable in self.variables], dtype=float)
@@ -110,6 +108,21 @@ class ModelPoints:
             if not (excess := _distance(constraint)) <= worst:
                 worst, owner = (math.inf if math.isnan(excess) else excess), constraint
         return Violation(float(worst), "nothing" if owner is None else owner.name)
+
+
+def _heights(found: FoundNetwork) -> Iterator[tuple[Node, Node, Curve, float]]:
+    """For each piecewise cost of a block: its variable, the power, the true curve, and the unit."""
+    if found.network is None:
+        return
+    dispatch, powers = found.network.dispatch, dispatch_variables(found.block)
+    for k, curve in dispatch.costs.curves.items():
+        if (label := dispatch.labels[k]) in found.block.piecewise_cost:
+            yield (
+                found.block.piecewise_cost[label],
+                powers[k],
+                curve,
+                dispatch.costs.minorants[k].unit,
+            )
 
 
 def _within(x: Array | float, variable: Node) -> Node:

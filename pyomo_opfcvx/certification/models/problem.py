@@ -7,7 +7,6 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -54,7 +53,7 @@ class ModelProblem(Problem):
         self.lifting = lifting = lift(model, **hints)
         self.name, self.graph, self.sense = lifting.name, lifting.graph, _sense(model)
         self.integers, self.ranges = lifting.integers, integer_ranges(lifting.integers)
-        self._dual = ModelDual(lifting)
+        self._dual, self.points = ModelDual(lifting), ModelPoints(model, lifting)
         self._sessions: dict[bytes, LocalSession] = {}
 
     def narrowed(self, ranges: Array) -> ModelProblem:
@@ -63,7 +62,8 @@ class ModelProblem(Problem):
         with within(self.integers, ranges):
             part.lifting = lift(self.model, **self.hints)
             part._dual = ModelDual(part.lifting)
-        part.graph, part.ranges, part.points = part.lifting.graph, ranges, self.points
+        part.graph, part.ranges = part.lifting.graph, ranges
+        vars(part).pop("scaled", None)
         return part
 
     @property
@@ -86,10 +86,6 @@ class ModelProblem(Problem):
             for note in problem_notes(n.network)
         ]
         return list(dict.fromkeys(notes))
-
-    @cached_property
-    def points(self) -> ModelPoints:
-        return ModelPoints(self.model, self.lifting)
 
     def solve_locally(self, start: Array | None, budget: Budget, **options: Any) -> Candidate:
         """Integers are fixed at roundings of the start, or of a solve with them free."""
@@ -137,10 +133,12 @@ class ModelProblem(Problem):
         return replace(candidate, multipliers=found)
 
     def _scaled(self, options: dict[str, Any]) -> dict[str, Any]:
-        """IPOPT widens every limit by an absolute amount, which tiny powers would feel."""
-        options = COLD_START | USUAL_WIDENING | options
-        widening = options["bound_relax_factor"] * min(self.graph.power_scale, 1.0)
-        return options | {"bound_relax_factor": widening}
+        """IPOPT's tolerances are absolute, and it scales only large slopes, never small ones."""
+        options, small = COLD_START | USUAL_WIDENING | options, min(self.graph.power_scale, 1.0)
+        slope = min(self.typical_price / self.graph.power_scale, 100.0)
+        boost = max(10 / (slope * small), 1.0) * options.get("obj_scaling_factor", 1.0)
+        widening = options["bound_relax_factor"] * small
+        return options | {"bound_relax_factor": widening, "obj_scaling_factor": boost}
 
     def recover(self, x: Array) -> Candidate:
         values = self._dual.form.values(x)
@@ -173,11 +171,10 @@ class ModelProblem(Problem):
 
     @contextmanager
     def keeping_values_on_error(self) -> Iterator[None]:
-        points = self.points  # which notes the values now
         try:
             yield
         except BaseException:
-            points.restore()
+            self.points.restore()
             raise
 
     @property
@@ -186,8 +183,8 @@ class ModelProblem(Problem):
 
     @property
     def typical_price(self) -> float:
-        sizes = np.sort(np.abs(self.conic.linear) + self.conic.squares * self.graph.power_scale)
-        sizes = sizes[sizes > 0]
+        sizes = np.abs(self.scaled.conic.linear) + self.scaled.conic.squares
+        sizes = np.sort(sizes[sizes > 0])
         return float(sizes[(len(sizes) - 1) // 2]) if len(sizes) else 1.0
 
     @property

@@ -64,7 +64,9 @@ class Blocks:
         self.imaginary = np.append(graph.bus_count + graph.line_count + lines, added + len(fill))
         self.groups = [self._line_group(layout.lines)] if len(layout.lines) else []
         self.groups += [self._group(buses) for _, buses in by_size(layout.blocks)]
-        self.conic = with_blocks(with_free_columns(problem.conic, 2 * len(fill)), self.groups)
+        self.conic = with_blocks(
+            with_free_columns(problem.scaled.conic, 2 * len(fill)), self.groups
+        )
         self.width = len(self.conic.lower)
 
     @cached_property

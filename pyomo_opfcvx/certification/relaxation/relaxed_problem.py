@@ -28,6 +28,11 @@ LOOSENING = 1e-5
 # give it a negative slope and the bound none.
 _VOLTAGE_REWARD = 1e-7
 _UNFINISHED = Stop.INFEASIBLE, Stop.FAILED, Stop.ITERATION_LIMIT, Stop.NEARLY_CONVERGED
+_IN_POWER = [
+    k
+    for k, name in enumerate(FAMILIES)
+    if name.startswith(("flow", "current", "active", "reactive", "loss"))
+]
 _IMPLIED = [FAMILIES.index(name) for name in ("c_min", "c_max", "s_min", "s_max")]
 
 
@@ -38,6 +43,7 @@ class Relaxed:
     value: float
     multipliers: VoltageMultipliers
     products: Array | None  # None if the solver has no usable point
+    x: Array  # the values of the problem's own columns
     solution: ConicSolution
 
 
@@ -55,7 +61,7 @@ class RelaxedProblem:
                 buses = np.flatnonzero(narrowed[side])
                 bounds[buses] = dual.domain.voltage[side, buses] ** 2
         self.unlimited = np.flatnonzero(np.isinf(dual.domain.voltage[1]))
-        self.reward = _VOLTAGE_REWARD * self.price * graph.power_scale
+        self.reward = _VOLTAGE_REWARD * self.price
         linear = conic.linear.copy()
         linear[self.unlimited] -= self.reward
         self._line_rows = self._choose_line_rows()
@@ -64,6 +70,10 @@ class RelaxedProblem:
             [widened(dual.rows[self._line_rows], blocks.width), at_buses], format="csr"
         )
         limits = np.append(dual.limits[self._line_rows], bus_limits)
+        is_power = np.isin(dual.slots[0][self._line_rows], _IN_POWER)
+        is_power = np.append(is_power, np.ones(len(bus_limits), dtype=bool))
+        self._scales = np.where(is_power, 1 / graph.power_scale, 1.0)
+        rows, limits = sp.diags_array(self._scales) @ rows, self._scales * limits
         self.conic = replace(conic, linear=linear, lower=lower, upper=upper).with_rows(
             -rows, limits, Segment(Cone.NONNEGATIVE, len(limits))
         )
@@ -104,7 +114,8 @@ class RelaxedProblem:
             # Multipliers that have grown past the dearest possible dispatch are a ray.
             other = self._prove(found.z, float(is_ray), reached)
             multipliers, value = max((multipliers, value), other, key=lambda pair: pair[1])
-        return Relaxed(value, multipliers, None if value == math.inf else products, found)
+        x = found.x[: self.blocks.own_width] * self.problem.scaled.columns
+        return Relaxed(value, multipliers, None if value == math.inf else products, x, found)
 
     def multipliers(
         self, z: Array, weight: float, linear: Array, reward: float, horizon: float
@@ -116,7 +127,9 @@ class RelaxedProblem:
         dual, blocks, count = self.dual, self.blocks, self.dual.graph.bus_count
         z, shared = np.where(np.isfinite(z), z, 0.0), dual.zeros()
         first = len(blocks.conic.offset)
-        on_lines, on_buses = np.split(np.maximum(z[first:], 0), [len(self._line_rows)])
+        on_lines, on_buses = np.split(
+            np.maximum(z[first:], 0) * self._scales, [len(self._line_rows)]
+        )
         shared.inequalities[tuple(part[self._line_rows] for part in dual.slots)] = on_lines
         shared.bus_cuts[self._bus_rows] = on_buses
         reduced = linear - z @ self.conic.matrix
@@ -139,7 +152,9 @@ class RelaxedProblem:
         cover[np.isinf(dual.domain.voltage[1, dual.node_bus])] = 0
         fields = {"inequalities": shared.inequalities, "bus_cuts": shared.bus_cuts}
         fields |= {"cost_weight": weight, "diagonal": diagonal, "horizon": horizon}
-        return self.problem.multipliers(z[: blocks.own_height], fields), cover
+        return self.problem.multipliers(
+            z[: blocks.own_height] * self.problem.scaled.rows, fields
+        ), cover
 
     def _prove(self, z: Array, weight: float, reached: float) -> tuple[VoltageMultipliers, float]:
         # Any horizon above the bound will do. Rounded, it seldom changes between solves.
