@@ -18,6 +18,9 @@ from pyomo.core.base.constraint import IndexedConstraint, ScalarConstraint
 from pyomo.core.base.initializer import Initializer, InitializerBase
 from pyomo.core.expr import InequalityExpression, NumericExpression, NumericValue
 from pyomo.core.expr.compare import compare_expressions
+from pyomo.repn import ampl
+from pyomo.repn.linear import LinearRepnVisitor
+from pyomo.repn.quadratic import QuadraticRepnVisitor
 
 from pyomo_opfcvx.algebra.forms import Columns, Node
 from pyomo_opfcvx.arrays import Array
@@ -31,23 +34,24 @@ class PSDConstraintEigenvalue(NumericExpression):
     is real) the imaginary parts in the same order. Solvers that refuse it print the class name.
     """
 
-    __slots__ = ("_entries", "is_complex", "scaling")
+    # Pyomo 6.10 has a slot of this name in the base class, and cloning fails unless it is set.
+    __slots__ = ("_args_", "is_complex", "scaling")
     PRECEDENCE = None
 
     def __init__(self, entries: Sequence[Node], is_complex: bool, scaling: Array | None) -> None:
-        self._entries, self.is_complex, self.scaling = tuple(entries), is_complex, scaling
+        self._args_, self.is_complex, self.scaling = tuple(entries), is_complex, scaling
 
     @property
     def args(self) -> tuple[Node, ...]:
-        return self._entries
+        return self._args_
 
     @property
     def side(self) -> int:
-        count = len(self._entries)
+        count = len(self._args_)
         return isqrt(count) if self.is_complex else isqrt(2 * count)
 
     def nargs(self) -> int:
-        return len(self._entries)
+        return len(self._args_)
 
     def getname(self, *args: Any, **keywords: Any) -> str:
         return "smallest_eigenvalue"
@@ -68,6 +72,22 @@ class PSDConstraintEigenvalue(NumericExpression):
         if self.is_complex:
             matrix[above] += 1j * np.array(values[side + len(above[0]) :])
         return float(np.linalg.eigvalsh(matrix, UPLO="U")[0])
+
+
+def _refuse_to_write(*_: Any) -> None:
+    raise ModelError(
+        "the model has a PSD constraint (smallest_eigenvalue >= 0), which this file format or "
+        "solver cannot express; solve it with opfcvx.interior, opfcvx.clarabel or opfcvx.mosek"
+    )
+
+
+# Pyomo's writers take a node that they do not know for a bug of their own.
+for _handlers in (
+    getattr(ampl, "_operator_handles", {}),
+    LinearRepnVisitor.exit_node_dispatcher,
+    QuadraticRepnVisitor.exit_node_dispatcher,
+):
+    _handlers[PSDConstraintEigenvalue] = _refuse_to_write
 
 
 def psd_relation(entries: Sequence[Node], is_complex: bool, scaling: Array | None) -> Node:

@@ -1,33 +1,38 @@
-"""Register the solvers with Pyomo. Their modules load on first use, to keep start-up short."""
+"""Register the solvers with both of Pyomo's factories. Their modules load on first use."""
 
+from functools import partial
 from typing import Any
 
+from pyomo.common.factory import Factory
+from pyomo.contrib.solver.common.factory import SolverFactory as ContribFactory
 from pyomo.opt import SolverFactory
 
+_SOLVERS = {
+    "interior": "Our interior-point method, with a recomputed valid bound",
+    "clarabel": "Clarabel, with a recomputed valid bound",
+    "mosek": "MOSEK, with a recomputed valid bound",
+    "ipopt": "IPOPT, as an executable or from the casadi wheel",
+}
 
-@SolverFactory.register("opfcvx.clarabel", doc="Clarabel, with a recomputed valid bound")
-def _clarabel(**keywords: Any) -> Any:
+
+def _solver(engine: str, **keywords: Any) -> Any:
+    if engine == "ipopt":
+        from pyomo_opfcvx.solvers.local.ipopt import IpoptSolver
+
+        return IpoptSolver(**keywords)
     from pyomo_opfcvx.solvers.conic.pyomo_solver import ConicSolver
 
-    return ConicSolver("clarabel", **keywords)
+    return ConicSolver(engine, **keywords)
 
 
-@SolverFactory.register("opfcvx.interior", doc="Our interior-point method, with a valid bound")
-def _interior(**keywords: Any) -> Any:
-    from pyomo_opfcvx.solvers.conic.pyomo_solver import ConicSolver
+def _contrib_solver(engine: str, **keywords: Any) -> Any:
+    from pyomo_opfcvx.solvers.contrib_interface import ContribSolver
 
-    return ConicSolver("interior", **keywords)
-
-
-@SolverFactory.register("opfcvx.mosek", doc="MOSEK, with a recomputed valid bound")
-def _mosek(**keywords: Any) -> Any:
-    from pyomo_opfcvx.solvers.conic.pyomo_solver import ConicSolver
-
-    return ConicSolver("mosek", **keywords)
+    own = {"executable": keywords.pop("executable", None)} if engine == "ipopt" else {}
+    return ContribSolver(_solver(engine, **own), **keywords)
 
 
-@SolverFactory.register("opfcvx.ipopt", doc="IPOPT, as an executable or from the casadi wheel")
-def _ipopt(**keywords: Any) -> Any:
-    from pyomo_opfcvx.solvers.local.ipopt import IpoptSolver
-
-    return IpoptSolver(**keywords)
+for _engine, _doc in _SOLVERS.items():
+    SolverFactory.register(f"opfcvx.{_engine}", _doc)(partial(_solver, _engine))
+    # Its own `register` wants a class, and would replace the entry above with a wrapper.
+    Factory.register(ContribFactory, f"opfcvx.{_engine}", _doc)(partial(_contrib_solver, _engine))

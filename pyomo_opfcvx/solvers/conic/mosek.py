@@ -23,7 +23,7 @@ from pyomo_opfcvx.solvers.conic.problem import (
     Segment,
     triangle,
 )
-from pyomo_opfcvx.solvers.control import Stop
+from pyomo_opfcvx.solvers.control import Stop, solver_threads
 
 _LICENCE_ADVICE = (
     "get a trial or academic licence at https://www.mosek.com/license/request/, and save it as "
@@ -46,6 +46,8 @@ _STOPS_BY_TERMINATION = {
 def require() -> None:
     """Solve an empty task, which needs the licence like any other. Only success is cached."""
     with open_task() as task:
+        # Otherwise the process keeps the token, though it may only hand out work to others.
+        task.putparam("MSK_IPAR_CACHE_LICENSE", "MSK_OFF")
         task.optimize()
 
 
@@ -62,7 +64,7 @@ def solve(problem: ConicProblem, settings: ConicSettings) -> ConicSolution:
         nonlocal iterations
         if where in (mosek.callbackcode.intpnt, mosek.callbackcode.conic):
             iterations = integers[mosek.iinfitem.intpnt_iter]
-            stop = settings.budget.tick(iterations)
+            stop = tick(iterations)
         else:
             stop = settings.budget.stop
         ours.extend([stop] if stop else [])
@@ -72,7 +74,8 @@ def solve(problem: ConicProblem, settings: ConicSettings) -> ConicSolution:
         configure(task, settings)
         write_problem(task, problem)
         task.set_InfoCallback(should_stop)
-        termination = task.optimize()
+        with settings.budget.holding_errors() as tick:
+            termination = task.optimize()
         status, x, z = read_solution(task, problem)
     limit = ours[0] if ours else _STOPS_BY_TERMINATION.get(_name(termination), Stop.FAILED)
     return ConicSolution(status or limit, x, z, iterations, time.perf_counter() - started)
@@ -101,7 +104,7 @@ def configure(task: Any, settings: ConicSettings) -> None:
     chosen: dict[str, Any] = {
         "MSK_IPAR_OPTIMIZER": "MSK_OPTIMIZER_INTPNT",
         "MSK_IPAR_INTPNT_BASIS": "MSK_BI_NEVER",
-        # MOSEK decides well whether to dualise, so it is only ever told not to.
+        # Left free, MOSEK dualises where that pays, but never a problem with a PSD cone.
         "MSK_IPAR_INTPNT_SOLVE_FORM": "MSK_SOLVE_FREE" if settings.dualize else "MSK_SOLVE_PRIMAL",
     }
     for measure in ("PFEAS", "DFEAS", "REL_GAP"):
@@ -109,9 +112,11 @@ def configure(task: Any, settings: ConicSettings) -> None:
         chosen[f"MSK_DPAR_INTPNT_TOL_{measure}"] = settings.tolerance
     if math.isfinite(settings.budget.remaining):
         chosen["MSK_DPAR_OPTIMIZER_MAX_TIME"] = settings.budget.remaining
+    if threads := settings.threads or solver_threads():
+        chosen["MSK_IPAR_NUM_THREADS"] = threads
     for name, value in [*chosen.items(), *settings.options.items()]:
-        try:
-            task.putparam(_parameter(name), str(int(value) if isinstance(value, bool) else value))
+        try:  # MOSEK's enums are ints, as are True and False
+            task.putparam(_parameter(name), str(int(value) if isinstance(value, int) else value))
         except mosek.Error as error:
             raise OptionError(f"MOSEK's option {name!r} cannot be {value!r}: {error.msg}") from None
 

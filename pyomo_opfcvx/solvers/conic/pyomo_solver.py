@@ -1,4 +1,4 @@
-"""The Pyomo solvers `opfcvx.clarabel` and `opfcvx.mosek`."""
+"""The Pyomo solvers `opfcvx.interior`, `opfcvx.clarabel` and `opfcvx.mosek`."""
 
 from __future__ import annotations
 
@@ -10,13 +10,16 @@ from typing import Any
 from pyomo.core import Block
 from pyomo.opt import TerminationCondition
 
+from pyomo_opfcvx.algebra.atoms import NotConvex
+from pyomo_opfcvx.errors import ModelError
 from pyomo_opfcvx.solvers.conic.backends import backend
 from pyomo_opfcvx.solvers.conic.checked import CheckedSolution, solve_checked
 from pyomo_opfcvx.solvers.conic.conic_model import ConicModel
 from pyomo_opfcvx.solvers.conic.problem import ConicSettings
 from pyomo_opfcvx.solvers.control import Budget, Stop
-from pyomo_opfcvx.solvers.interface import CONDITIONS, Outcome, Solver, importing
+from pyomo_opfcvx.solvers.interface import CONDITIONS, Outcome, Solver
 
+_THREADS_OPTIONS = {"interior": "threads", "clarabel": "max_threads", "mosek": "num_threads"}
 _TIGHT = 1e-5
 _ADVICE = "give every variable finite bounds of a realistic size"
 
@@ -24,9 +27,9 @@ _ADVICE = "give every variable finite bounds of a realistic size"
 class ConicSolver(Solver):
     """`results.problem.lower_bound` is valid after any termination, or else it is -inf."""
 
-    def __init__(self, engine: str, options: Mapping[str, Any] | None = None) -> None:
-        super().__init__(options)
-        self.engine, self.name = engine, f"opfcvx.{engine}"
+    def __init__(self, engine: str, **keywords: Any) -> None:
+        super().__init__(f"opfcvx.{engine}", **keywords)
+        self.engine, self.threads_option = engine, _THREADS_OPTIONS[engine]
 
     def require(self) -> None:
         backend(self.engine).require()
@@ -35,7 +38,13 @@ class ConicSolver(Solver):
         return tuple(map(int, re.findall(r"\d+", backend(self.engine).version())))
 
     def run(self, model: Block, budget: Budget, options: Mapping[str, Any], tee: bool) -> Outcome:
-        compiled = ConicModel(model)
+        try:
+            compiled = ConicModel(model)
+        except ModelError as error:
+            if not isinstance(error.__context__, NotConvex):
+                raise
+            advice = "opfcvx.ipopt finds a local optimum of a model that is not convex"
+            raise ModelError(f"{error}; {advice}") from None
         checked = solve_checked(compiled, self.engine, ConicSettings(budget, options, tee))
         solution = checked.solution
         outcome = Outcome(
@@ -43,19 +52,22 @@ class ConicSolver(Solver):
             engine=f"{self.engine} {backend(self.engine).version()}",
             iterations=solution.iterations,
             sense=compiled.sense,
+            variable_count=len(compiled.columns.position),
             objective=checked.objective if checked.is_feasible else math.inf,
             bound=checked.bound,
-            suffixes={"dual": [], "rc": []},
+            suffixes={"dual": list, "rc": list},
         )
         if math.isfinite(checked.violation):
             variables, full = compiled.columns.variables, compiled.full
             slope = full.linear + 2 * full.squares * solution.x - full.matrix.T @ solution.z
-            outcome.values, outcome.suffixes["rc"] = (
+            outcome.values, reduced_costs = (
                 [pair for pair in zip(variables, numbers.tolist()) if pair[0] is not None]
                 for numbers in (solution.x, compiled.sense * slope)
             )
-            if importing(model, "dual") is not None:
-                outcome.suffixes["dual"] = list(zip(compiled.constraints, compiled.duals(solution)))
+            outcome.suffixes = {
+                "dual": lambda: list(zip(compiled.constraints, compiled.duals(solution))),
+                "rc": lambda: reduced_costs,
+            }
         return outcome
 
 

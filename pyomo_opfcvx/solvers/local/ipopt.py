@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 from os import PathLike
@@ -16,7 +17,12 @@ from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.solvers.control import Budget, Stop
 from pyomo_opfcvx.solvers.interface import CONDITIONS, Outcome, Solver
 from pyomo_opfcvx.solvers.local.executable_solver import ExecutableSolver
-from pyomo_opfcvx.solvers.local.ipopt_executable import ExecutableSession, describe, find_executable
+from pyomo_opfcvx.solvers.local.ipopt_executable import (
+    ExecutableSession,
+    describe,
+    executable_version,
+    find_executable,
+)
 from pyomo_opfcvx.solvers.local.program import Program
 from pyomo_opfcvx.solvers.local.residuals import objective_value, trying, worst_residual
 from pyomo_opfcvx.solvers.local.screening import ScreenedSolver
@@ -52,15 +58,18 @@ def open_program(
 class IpoptSolver(Solver):
     """`results.solver.engine` says which IPOPT ran. Its optima are local, so it gives no bound."""
 
-    name = "opfcvx.ipopt"
-
-    def __init__(
-        self,
-        executable: Executable = None,
-        options: Mapping[str, Any] | None = None,
-    ) -> None:
-        super().__init__(options)
+    def __init__(self, executable: Executable = None, **keywords: Any) -> None:
+        super().__init__("opfcvx.ipopt", **keywords)
         self.executable = executable
+
+    def version(self) -> tuple[int, ...]:
+        if (found := find_executable(self.executable)) is not None:
+            banner = executable_version(found)
+        else:
+            from pyomo_opfcvx.solvers.local.ipopt_casadi import library_version
+
+            banner = library_version()
+        return tuple(map(int, re.findall(r"\d+", banner)[-3:]))
 
     def require(self) -> None:
         find_executable(self.executable)
@@ -70,6 +79,8 @@ class IpoptSolver(Solver):
 
     def run(self, model: Block, budget: Budget, options: Mapping[str, Any], tee: bool) -> Outcome:
         session = open_session(model, self.executable)
+        # Pyomo's own interface marks the options that go by way of a file.
+        options = {name.removeprefix("OF_"): value for name, value in options.items()}
         found = session.solve(budget, options, tee)
         objective = active_objective(model)
         sense = 1 if objective is None else int(objective.sense)
@@ -81,12 +92,13 @@ class IpoptSolver(Solver):
             session.description,
             found.iterations,
             sense,
+            len(session.model.variables),
             values=values,
             suffixes={
-                "dual": list(zip(found.constraints, found.duals.tolist())),
-                "rc": costs,
-                "ipopt_zL_out": [pair for pair in costs if sense * pair[1] > 0],
-                "ipopt_zU_out": [pair for pair in costs if sense * pair[1] < 0],
+                "dual": lambda: list(zip(found.constraints, found.duals.tolist())),
+                "rc": lambda: costs,
+                "ipopt_zL_out": lambda: [pair for pair in costs if sense * pair[1] > 0],
+                "ipopt_zU_out": lambda: [pair for pair in costs if sense * pair[1] < 0],
             },
         )
         if found.stop is Stop.INFEASIBLE and found.variables:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import io
+import re
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import casadi as ca
@@ -34,6 +35,16 @@ _STOPS = {
 _LIBRARY_OPTIONS = {"mumps_pivot_order": 0, "min_refinement_steps": 0, "option_file_name": ""}
 
 DESCRIPTION = f"IPOPT in casadi {ca.__version__}"
+
+
+@cache
+def library_version() -> str:
+    """Such as "3.14.19". casadi has no call for it, but IPOPT prints it."""
+    x, settings = ca.SX.sym("x"), {"ipopt": _LIBRARY_OPTIONS | {"sb": "yes"}, "print_time": False}
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        ca.nlpsol("version", "ipopt", {"x": x, "f": x**2}, settings)()
+    match = re.search(r"Ipopt version ([\d.]+)", output.getvalue())
+    return match[1] if match else ""
 
 
 class CasadiSession:

@@ -33,7 +33,9 @@ _STOPS_BY_HUNDRED = {
     4: Stop.ITERATION_LIMIT,
 }
 _ITERATION = re.compile(r"\s*(\d+)r?\s*-?\d\.\d+e[-+]\d+\s|Number of Iterations\.*: (\d+)")
-_BAD_OPTION = re.compile(r"OPTION_INVALID|not a valid (option|setting)|failed to load options")
+_BAD_OPTION = re.compile(
+    r"OPTION_INVALID|DYNAMIC_LIBRARY_FAILURE|not a valid (option|setting)|failed to load options"
+)
 
 
 def find_executable(named: str | os.PathLike[str] | None = None) -> Path | None:
@@ -51,7 +53,7 @@ def find_executable(named: str | os.PathLike[str] | None = None) -> Path | None:
 
 
 def describe(executable: Path) -> str:
-    return f"{_version(executable) or 'IPOPT'} at {executable}"
+    return f"{executable_version(executable) or 'IPOPT'} at {executable}"
 
 
 class ExecutableSession:
@@ -114,7 +116,7 @@ class ExecutableSession:
             chosen["output_file"] = os.path.abspath(chosen["output_file"])
         if np.isfinite(budget.remaining):
             # IDAES ships 3.13, which has no limit on wall time.
-            old = re.match(r"Ipopt 3\.(\d|1[0-3])\.", _version(self.executable))
+            old = re.match(r"Ipopt 3\.(\d|1[0-3])\.", executable_version(self.executable))
             limit = "max_cpu_time" if old else "max_wall_time"
             if isinstance(given := chosen.get(limit, np.inf), int | float):
                 chosen[limit] = min(given, max(budget.remaining, 1e-6))
@@ -189,7 +191,7 @@ def _environment(executable: Path) -> dict[str, str]:
 
 
 @cache
-def _version(executable: Path) -> str:
+def executable_version(executable: Path) -> str:
     """Such as "Ipopt 3.13.2", or nothing if the executable does not say."""
     try:
         answer = subprocess.run(

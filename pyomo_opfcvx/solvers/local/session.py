@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.solvers.control import Budget, Stop
+
+if TYPE_CHECKING:
+    from pyomo_opfcvx.solvers.local.nonlinear_model import NonlinearModel
 
 # IPOPT's own defaults let constraints be off by 1e-4, and widen every limit by 1e-8.
 DEFAULT_OPTIONS: dict[str, Any] = {
@@ -51,6 +54,7 @@ class LocalSession(Protocol):
     """A model made ready for IPOPT. Between solves, only the variables' values may change."""
 
     description: str  # which IPOPT this is
+    model: NonlinearModel
 
     def solve(self, budget: Budget, options: Mapping[str, Any], tee: bool = False) -> LocalSolution:
         """Start from the variables' current values, and leave them as they are."""

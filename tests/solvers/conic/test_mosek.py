@@ -157,6 +157,36 @@ def test_settings_reach_the_task(name, capsys):
     assert capsys.readouterr().out
 
 
+def test_its_own_enums_as_names_and_values():
+    solver = pyo.SolverFactory("opfcvx.mosek", options={mosek.iparam.num_threads: 3})
+    solver.options[mosek.iparam.intpnt_solve_form] = mosek.solveform.dual
+    with ours.open_task() as task:
+        ours.configure(task, ConicSettings(options=solver.options))
+        assert task.getintparam(mosek.iparam.num_threads) == 3
+        assert task.getintparam(mosek.iparam.intpnt_solve_form) == mosek.solveform.dual
+
+
+@pytest.mark.parametrize(
+    ("environment", "threads", "expected"), [("", None, 0), ("3", None, 3), ("3,2", 1, 1)]
+)
+def test_threads_follow_the_settings_or_the_environment(
+    monkeypatch, environment, threads, expected
+):
+    monkeypatch.setenv("OMP_NUM_THREADS", environment)
+    with ours.open_task() as task:
+        ours.configure(task, ConicSettings(threads=threads))
+        assert task.getintparam(mosek.iparam.num_threads) == expected
+
+
+def test_checking_the_licence_does_not_keep_it(monkeypatch):
+    kept = []
+    monkeypatch.setattr(
+        mosek.Task, "optimize", lambda t: kept.append(t.getintparam(mosek.iparam.cache_license))
+    )
+    ours.require.__wrapped__()
+    assert kept == [mosek.onoffkey.off]
+
+
 @pytest.mark.parametrize("options", [{"nonsense": 1}, {"num_threads": "x"}, {"num_threads": -4}])
 def test_bad_options(options):
     with ours.open_task() as task, pytest.raises(opf.OptionError, match=next(iter(options))):
