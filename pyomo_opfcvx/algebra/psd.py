@@ -18,7 +18,7 @@ from pyomo.core.base.constraint import IndexedConstraint, ScalarConstraint
 from pyomo.core.base.initializer import Initializer, InitializerBase
 from pyomo.core.expr import InequalityExpression, NumericExpression, NumericValue
 from pyomo.core.expr.compare import compare_expressions
-from pyomo.repn import ampl
+from pyomo.repn import ampl, standard_repn
 from pyomo.repn.linear import LinearRepnVisitor
 from pyomo.repn.quadratic import QuadraticRepnVisitor
 
@@ -84,6 +84,7 @@ def _refuse_to_write(*_: Any) -> None:
 # Pyomo's writers take a node that they do not know for a bug of their own.
 for _handlers in (
     getattr(ampl, "_operator_handles", {}),
+    getattr(standard_repn, "_repn_collectors", {}),
     LinearRepnVisitor.exit_node_dispatcher,
     QuadraticRepnVisitor.exit_node_dispatcher,
 ):

@@ -137,15 +137,10 @@ def test_other_solvers_refuse_it(name):
     assert model.x[1].value is None
 
 
-@pytest.mark.parametrize("suffix", ["nl", "lp"])
+@pytest.mark.parametrize("suffix", ["nl", "lp", "mps"])
 def test_writers_refuse_it_and_say_what_to_use(tmp_path, suffix):
     with pytest.raises(opf.ModelError, match="PSD constraint.*opfcvx.interior"):
         indexed_model().write(str(tmp_path / f"model.{suffix}"))
-
-
-def test_the_mps_writer_refuses_it(tmp_path):
-    with pytest.raises(RuntimeError, match="nonlinear"):
-        indexed_model().write(str(tmp_path / "model.mps"))
 
 
 @pytest.mark.parametrize("suffix", ["gms", "bar"])
