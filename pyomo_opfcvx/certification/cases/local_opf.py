@@ -6,13 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyomo.core import ConcreteModel, Objective
 
 from pyomo_opfcvx.certification.candidates import COLD_START, EXACT, USUAL_WIDENING, Candidate
 from pyomo_opfcvx.certification.cases.ac_program import ACProgram
 from pyomo_opfcvx.certification.cases.idle_start import idle_start
-from pyomo_opfcvx.model.block import OPFBlock, build_block
-from pyomo_opfcvx.model.formulations import Formulation
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.network.point import Point, worst_violation
 from pyomo_opfcvx.solvers.control import Budget
@@ -30,14 +27,6 @@ def checked(network: Network, point: Point) -> Candidate:
     violation = worst_violation(network, point)
     cost = point.cost(network) if np.isfinite(violation.amount) else np.inf
     return Candidate(point, cost, violation)
-
-
-def opf_model(network: Network, formulation: Formulation) -> ConcreteModel:
-    model = ConcreteModel()
-    model.grid = OPFBlock()
-    build_block(model.grid, network, formulation)
-    model.cost = Objective(expr=model.grid.cost)
-    return model
 
 
 class LocalOPF:
