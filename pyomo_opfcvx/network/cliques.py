@@ -2,48 +2,116 @@
 
 import heapq
 import random
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
+from functools import cache
+from itertools import count
+from typing import NamedTuple
 
 import networkx as nx
 
 Clique = frozenset[int]
 Adjacency = dict[int, set[int]]
+Bias = Callable[[int, int], float]  # the weight of a bus's fill, from the bus and its degree
 
-# Another local reordering is worth its time only while the factorisations would dwarf it.
-_WORK_PER_TRY = 6e6
-_MOST_TRIES = 300
-_HOPELESS_WORK = 3e11  # beyond any solve, whatever the ordering
+# Looking for a cheaper ordering may take this share of the solve, and this many seconds. Both are
+# reckoned from the sizes, not from a clock, so that the cliques are always the same.
+_SEARCH_SHARE, _LONGEST_SEARCH = 0.08, 8.0
+_SECONDS_PER_BUS, _SECONDS_PER_PATCH, _SECONDS_PER_CUBE = 6e-5, 1e-3, 3.5e-7
+_ITERATIONS = 40
+_HOPELESS = 1000.0  # seconds of solving that no ordering will mend
 _PATCH_GROWTH = 2, 5  # a patch has this many times the buses of the clique that it grows from
+_WORTH_MERGING = 3e-6  # seconds an iteration
 
 
-def block_work(size: int) -> int:
-    """The operations to factorise the dense Hessian of a block of `size` buses, up to a factor."""
-    return (size * (2 * size - 1)) ** 3
+class _Costs(NamedTuple):
+    """A solver's seconds an iteration for a clique of some size, and what it saves on a separator."""
+
+    clique: Callable[[int], float]
+    separator: Callable[[int], float]
+
+    def of(self, tree: nx.Graph) -> float:
+        saved = sum(self.separator(len(a & b)) for a, b in tree.edges)
+        return sum(self.clique(len(clique)) for clique in tree) - saved
 
 
-def total_work(blocks: Iterable[Sequence[int] | Clique]) -> int:
-    return sum(block_work(len(block)) for block in blocks)
+def _front(size: int) -> float:
+    return 1.2e-11 * (size * (size + 2)) ** 3 + 4e-9 * size**4
 
 
-def chordal_cliques(graph: nx.Graph, largest: int | None = None) -> list[tuple[int, ...]]:
+# With real cones, each block's whole Hessian is factorised. With Hermitian ones, only the part
+# that the next block does not share.
+_REAL = _Costs(lambda size: 3e-11 * (size * (2 * size - 1)) ** 3, lambda size: 0.0)
+_HERMITIAN = _Costs(
+    cache(lambda k: _front(k) + 1.5e-6 + 1e-7 * k**2 + 1.2e-8 * k**3 + 1.3e-9 * k**4),
+    cache(lambda size: _front(size) - 5e-10 * size**4),
+)
+
+
+def chordal_cliques(
+    graph: nx.Graph, largest: int | None = None, hermitian: bool = False
+) -> list[tuple[int, ...]]:
     """The maximal cliques, of two buses or more, of a chordal graph that contains this one.
 
-    A minimum-fill ordering comes first. The largest cliques set the cost, so patches of the clique
-    tree around them are then ordered afresh, at random, and kept when they come out cheaper.
-    Cliques of more than `largest` buses are replaced by smaller ones that cover their edges.
+    They are chosen for a solver with real cones, or for ours with `hermitian` ones, which gains
+    from merging cliques that mostly overlap. Cliques of more than `largest` buses are replaced by
+    smaller ones that cover their edges.
     """
     adjacency = {bus: set(graph.adj[bus]) for bus in graph}
-    tree = _clique_tree({bus: set(around) for bus, around in adjacency.items()}, lambda bus: 1.0)
-    chance, work, tries = random.Random(0), total_work(tree), 0
-    while work < _HOPELESS_WORK and tries + 10 < min(work / _WORK_PER_TRY, _MOST_TRIES):
-        cliques = [clique for clique in tree if len(clique) > 4]
-        weights = [block_work(len(clique)) for clique in cliques]
-        for seed in chance.choices(cliques, weights, k=10) if cliques else ():
-            if seed in tree:
-                work -= _reorder_patch(tree, adjacency, seed, chance)
-        tries += 10
+    costs = _HERMITIAN if hermitian else _REAL
+    tree = _clique_tree({bus: set(around) for bus, around in adjacency.items()}, _plain)
+    if largest is None or all(len(clique) <= largest for clique in tree):
+        tree = _improved(tree, adjacency, costs)
+    if hermitian:
+        _merge(tree, costs, largest or len(adjacency))
     cliques = tree if largest is None else _split(tree, adjacency, max(largest, 2))
     return [tuple(sorted(clique)) for clique in cliques if len(clique) > 1]
+
+
+def _plain(bus: int, degree: int) -> float:
+    return 1.0
+
+
+def _improved(tree: nx.Graph, adjacency: Adjacency, costs: _Costs) -> nx.Graph:
+    """The largest cliques set the cost. Try weighing fill against degree, and then order patches
+    of the clique tree around them afresh, at random, keeping what comes out cheaper."""
+    solving = _ITERATIONS * costs.of(tree)
+    left = min(_SEARCH_SHARE * solving, _LONGEST_SEARCH) if solving < _HOPELESS else 0.0
+    left -= (one_ordering := _SECONDS_PER_BUS * len(adjacency))
+    for bias in (lambda _, degree: (degree + 1) ** -0.5, lambda _, degree: 1 / (degree + 1)):
+        if left > one_ordering:
+            other = _clique_tree({bus: set(around) for bus, around in adjacency.items()}, bias)
+            tree, left = min(tree, other, key=costs.of), left - one_ordering
+    chance = random.Random(0)
+    while left > 10 * _SECONDS_PER_PATCH and (cliques := [c for c in tree if len(c) > 4]):
+        for seed in chance.choices(cliques, [costs.clique(len(c)) for c in cliques], k=10):
+            left -= _SECONDS_PER_PATCH + _SECONDS_PER_CUBE * len(seed) ** 3
+            if seed in tree and left > 0:
+                _reorder_patch(tree, adjacency, seed, costs, chance)
+    return tree
+
+
+def _merge(tree: nx.Graph, costs: _Costs, largest: int) -> None:
+    """Join neighbouring cliques while that saves time, the greatest saving first."""
+    queue: list[tuple[float, int, Clique, Clique]] = []
+    offers = count()
+
+    def offer(a: Clique, b: Clique) -> None:
+        shared = len(a & b)
+        apart = costs.clique(len(a)) + costs.clique(len(b)) - costs.separator(shared)
+        size = len(a) + len(b) - shared
+        if size <= largest and (saving := apart - costs.clique(size)) > _WORTH_MERGING:
+            heapq.heappush(queue, (-saving, next(offers), a, b))
+
+    for a, b in tree.edges:
+        offer(a, b)
+    while queue:
+        *_, a, b = heapq.heappop(queue)
+        if tree.has_edge(a, b):
+            tree.add_node(whole := a | b)
+            _absorb(tree, a, whole)
+            _absorb(tree, b, whole)
+            for other in tree[whole]:
+                offer(whole, other)
 
 
 def _split(tree: nx.Graph, adjacency: Adjacency, largest: int) -> list[Clique]:
@@ -84,9 +152,9 @@ def _grouped(pieces: Iterable[Clique], largest: int) -> list[Clique]:
 
 
 def _reorder_patch(
-    tree: nx.Graph, adjacency: Adjacency, seed: Clique, chance: random.Random
-) -> int:
-    """Try another ordering near one clique, and return the work that it saved."""
+    tree: nx.Graph, adjacency: Adjacency, seed: Clique, costs: _Costs, chance: random.Random
+) -> None:
+    """Try another ordering near one clique, and keep it unless it is dearer."""
     patch, buses = {seed}, set(seed)
     border = {other: other & seed for other in tree[seed]}  # with their separators
     wanted = len(seed) * chance.uniform(*_PATCH_GROWTH)
@@ -102,10 +170,10 @@ def _reorder_patch(
         for bus in separator:
             local[bus] |= separator - {bus}
     noise = {bus: 1 + chance.random() for bus in buses}
-    fresh = _clique_tree(local, noise.__getitem__)
-    saving = total_work(patch) - total_work(fresh)
-    if saving < 0:
-        return 0
+    power = -chance.random()
+    fresh = _clique_tree(local, lambda bus, degree: noise[bus] * (degree + 1) ** power)
+    if costs.of(fresh) > costs.of(tree.subgraph(patch)):
+        return
     tree.remove_nodes_from(patch)
     tree.update(fresh)
     for other, separator in border.items():
@@ -113,8 +181,6 @@ def _reorder_patch(
     for other, separator in border.items():
         if separator in tree[other]:  # not maximal
             _absorb(tree, separator, other)
-            saving += block_work(len(separator))
-    return saving
 
 
 def _absorb(tree: nx.Graph, part: Clique, whole: Clique) -> None:
@@ -122,7 +188,7 @@ def _absorb(tree: nx.Graph, part: Clique, whole: Clique) -> None:
     tree.remove_node(part)
 
 
-def _clique_tree(neighbours: Adjacency, bias: Callable[[int], float]) -> nx.Graph:
+def _clique_tree(neighbours: Adjacency, bias: Bias) -> nx.Graph:
     eliminated = _eliminate(neighbours, bias)
     position = {bus: k for k, (bus, _) in enumerate(eliminated)}
     tree = nx.Graph()
@@ -145,7 +211,7 @@ def _clique_tree(neighbours: Adjacency, bias: Callable[[int], float]) -> nx.Grap
     return tree
 
 
-def _eliminate(neighbours: Adjacency, bias: Callable[[int], float]) -> list[tuple[int, set[int]]]:
+def _eliminate(neighbours: Adjacency, bias: Bias) -> list[tuple[int, set[int]]]:
     """Remove the bus that adds the fewest new edges, until none is left. This uses up the graph."""
 
     def count_fill(bus: int) -> int:
@@ -153,16 +219,18 @@ def _eliminate(neighbours: Adjacency, bias: Callable[[int], float]) -> list[tupl
         present = sum([len(around & neighbours[other]) for other in around])
         return (len(around) * (len(around) - 1) - present) // 2
 
+    def rank(bus: int) -> tuple[float, int, int]:
+        degree = len(neighbours[bus])
+        return fill[bus] * bias(bus, degree), degree, bus
+
     fill = {bus: count_fill(bus) for bus in neighbours}
-    queue = [(fill[bus] * bias(bus), len(neighbours[bus]), bus) for bus in neighbours]
+    ranks = {bus: rank(bus) for bus in neighbours}
+    queue = list(ranks.values())
     heapq.heapify(queue)
     eliminated = []
     while queue:
-        score, degree, bus = heapq.heappop(queue)
-        if bus not in neighbours or (score, degree) != (
-            fill[bus] * bias(bus),
-            len(neighbours[bus]),
-        ):
+        score, _, bus = entry = heapq.heappop(queue)
+        if entry is not ranks[bus]:
             continue
         around = neighbours[bus]
         changed = set(around)
@@ -180,5 +248,6 @@ def _eliminate(neighbours: Adjacency, bias: Callable[[int], float]) -> list[tupl
             neighbours[a].remove(bus)
         eliminated.append((bus, neighbours.pop(bus)))
         for a in changed - {bus}:
-            heapq.heappush(queue, (fill[a] * bias(a), len(neighbours[a]), a))
+            ranks[a] = rank(a)
+            heapq.heappush(queue, ranks[a])
     return eliminated
