@@ -52,6 +52,7 @@ class NewtonSystem:
         self.rows, self.columns = Rows(form.matrix), Rows(form.matrix.T)
         self.sizes = self.rows.absolute()
         self.row_sizes = self.sizes.times(np.ones(width), form.offset, 0.0, np.empty(height))
+        self.row_sizes[self.row_sizes == 0] = 1.0
         cones.place(analysis)
         signs = np.repeat([1.0, -1.0], [width, form.equations])
         if (blocks := cones.blocks) is None:

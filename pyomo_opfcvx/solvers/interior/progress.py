@@ -164,8 +164,7 @@ def _over_rows(
     error = drift = worth = noise = 0.0
     for i in range(len(residual)):
         error = max(error, abs(residual[i]) / terms[i])
-        if row_sizes[i] > 0:
-            drift = max(drift, abs(residual[i] - tau * offset[i]) / row_sizes[i])
+        drift = max(drift, abs(residual[i] - tau * offset[i]) / row_sizes[i])
         worth += residual[i] * z[i]
         noise += terms[i] * abs(z[i])
     return error, drift, worth, noise
