@@ -14,8 +14,9 @@ from pyomo_opfcvx.solvers.interior import compiling
 _TO_SET_UP, _TO_LOAD, _TO_COMPILE = 0.04, 0.7, 2.5
 _PAST_WEIGHT = 0.5  # time already spent in Clarabel counts too, as it shows more to come
 _USUAL_REPEATS = 30
-_SECOND_OPINION = 1.0  # seconds that a careful solve may spend on Clarabel, whose errors differ
-_LAST_RESORT = 120.0  # and a solve that ours has failed on
+# A second try goes to Clarabel, whose errors differ, if it takes under this many seconds, or
+# this many times as long as ours took to fail. A failed solve's best z is usually a fair bound.
+_SECOND_OPINION, _LAST_RESORT = 1.0, 5.0
 _CONCLUSIVE = Stop.INFEASIBLE, Stop.UNBOUNDED, Stop.TARGET_REACHED
 
 _forgone_seconds = 0.0  # what Clarabel has had of the work that ours would do if it were loaded
@@ -62,7 +63,7 @@ class Session:
 
     def solve(self, linear: Array, target: float) -> ConicSolution:
         first = self._first.solve(linear, target)
-        if not (self._is_ours and first.stop is Stop.FAILED and self._clarabel_is_affordable()):
+        if not (self._is_ours and first.stop is Stop.FAILED and self._can_afford(first.seconds)):
             return first
         settings = replace(self._for_clarabel(), target=target)
         second = clarabel.solve(replace(self._problem, linear=linear), settings)
@@ -73,8 +74,8 @@ class Session:
             seconds=first.seconds + second.seconds,
         )
 
-    def _clarabel_is_affordable(self) -> bool:
-        seconds = min(_LAST_RESORT, self._settings.budget.remaining)
+    def _can_afford(self, spent: float) -> bool:
+        seconds = min(max(_SECOND_OPINION, _LAST_RESORT * spent), self._settings.budget.remaining)
         return self._effort.seconds < seconds and self._effort.memory < effort.free_memory()
 
     def _for_clarabel(self) -> ConicSettings:

@@ -54,7 +54,7 @@ class NewtonSystem:
         self.row_sizes = self.sizes.times(np.ones(width), form.offset, 0.0, np.empty(height))
         self.row_sizes[self.row_sizes == 0] = 1.0
         cones.place(analysis)
-        signs = np.repeat([1.0, -1.0], [width, form.equations])
+        self._signs = signs = np.repeat([1.0, -1.0], [width, form.equations])
         if (blocks := cones.blocks) is None:
             held = sp.csr_array((0, width)), np.zeros(0, dtype=np.int64), np.zeros(0)
         else:
@@ -63,18 +63,21 @@ class NewtonSystem:
         entries = form.matrix[: form.equations].tocoo()
         self._coefficients = entries.data
         self._coefficient_targets = analysis.targets(width + entries.row, entries.col)
-        self._diagonal_targets = analysis.targets(np.arange(width), np.arange(width))
+        self._diagonal_targets = analysis.targets(*np.tile(np.arange(len(signs)), (2, 1)))
         self._hessian, self._vector = np.zeros(width), np.empty(len(signs))
         self._for_x, self._for_equations = self._vector[:width], self._vector[width:]
         self._direction = Direction(width, height)
         self.factorisations = self.solves = 0
 
     def factorise(self, hessian: Array, damping: Array) -> None:
-        """`damping` is added to P in the factors alone, so that every variable has a pivot."""
+        """`damping` goes on the diagonal of the factors alone, so that free variables have pivots.
+        If it goes on to the equations, it keeps the multipliers of dependent ones from drifting."""
         self._hessian, panels = hessian, self._factors.panels
         panels.fill(0.0)
         panels[self._coefficient_targets] = self._coefficients
-        panels[self._diagonal_targets] = hessian + damping
+        diagonal = self._signs[: len(damping)] * damping
+        diagonal[: self._width] += hessian
+        panels[self._diagonal_targets[: len(damping)]] = diagonal
         self.cones.add_hessian(panels)
         self._factors.factorise()
         self.factorisations += 1

@@ -11,7 +11,7 @@ from pyomo_opfcvx.solvers.interior.cones.interface import Move
 from pyomo_opfcvx.solvers.interior.iterate import Iterate, Objective
 from pyomo_opfcvx.solvers.interior.kkt import Direction, NewtonSystem, Residuals
 
-# Every variable is damped as if by bounds a hundred times its own size away.
+# Every variable and multiplier is damped as if by bounds a hundred times its own size away.
 _DAMPING = 1e-4
 _ALLOWED_ERROR = 0.1  # a direction's, as a share of the complementarity
 _MOST_REFINEMENTS = 15
@@ -70,7 +70,7 @@ class InfeasiblePath:
         # An error in an equation matters in proportion to the variable that it multiplies.
         partners = np.concatenate([point.x, point.z[: system.form.equations]])
         self._weights, self._allowed = point.tau + np.abs(partners), _ALLOWED_ERROR * gap
-        damping = _DAMPING * (mu or _DAMPING) / self._weights[: len(point.x)] ** 2
+        damping = _DAMPING * (mu or _DAMPING) / self._weights**2
         system.factorise(self._objective.hessian, damping)
 
     def _refined(self, residuals: Residuals, aim: Array) -> Direction:
