@@ -12,6 +12,7 @@ from typing import Any
 from pyomo_opfcvx.certification.best_bounds import DEFAULT_TOLERANCE
 from pyomo_opfcvx.certification.methods import canonical_method
 from pyomo_opfcvx.errors import OptionError
+from pyomo_opfcvx.io import CASE_SUFFIXES
 from pyomo_opfcvx.model.formulations import RELAXATIONS, Relaxation
 from pyomo_opfcvx.network.options import ProblemOptions, nonnegative, whole_number
 
@@ -27,7 +28,7 @@ class Defaults:
 
     conic_solver: str = "auto"
     flow_limit: str | None = None
-    suffixes: tuple[str, ...] = (".m", ".mat", ".json", ".json.gz")  # of the cases in a folder
+    suffixes: tuple[str, ...] = CASE_SUFFIXES  # of the cases in a folder
 
     def applied_to(self, keywords: Mapping[str, Any]) -> dict[str, Any]:
         filled = dict(keywords)

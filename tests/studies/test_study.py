@@ -117,6 +117,12 @@ def test_a_relaxation_runs_with_and_without_cuts_under_its_usual_names(tmp_path)
     assert "ropf3+cuts gap (%)" in (tmp_path / "results.md").read_text()
 
 
+def test_a_folder_gives_its_cases_in_every_format(tmp_path):
+    for name in ("a.m", "b.RAW", "c.pwb", "d.json.gz", "notes.txt", "results.csv"):
+        (tmp_path / name).write_text("x")
+    assert [case.name for case in find_cases(tmp_path, None, None)] == ["a", "b", "c", "d"]
+
+
 def test_a_case_takes_along_the_file_that_it_loads(tmp_path):
     shutil.copy(RING, tmp_path / "case9.m")  # a worker would find the installed case9
     (path := tmp_path / "heavy.m").write_text("function mpc = heavy\nmpc = loadcase('case9');\n")

@@ -71,7 +71,7 @@ class _View:
         if tables:
             index = tables["buses"].index
             blocks = list(index.unique(0)) if index.nlevels > 1 else [None]
-        named = [entry["block"] for entry in entries if entry.get("block") in filter(None, blocks)]
+        named = [entry["block"] for entry in entries if entry.get("block", "") in blocks]
         block = next(iter(named or blocks), None)
         if not tables:
             network = NetworkMap.of_elements(Elements(networks[block].data)) if networks else None

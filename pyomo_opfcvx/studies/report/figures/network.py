@@ -78,7 +78,7 @@ def price_figure(
     bar = figure.colorbar(scale, ax=axes, extend=extend, shrink=0.85, format="{x:z,.6g}")
     bar.set_label(unit, color=canvas.INK, fontsize=canvas.FONT_SIZE, parse_math=False)
     bar.ax.tick_params(labelsize=canvas.FONT_SIZE, color=canvas.MUTED, labelcolor=canvas.INK)
-    bar.outline.set_visible(False)  # type: ignore[operator]
+    bar.outline.set_visible(False)
     legend(figure, [axes])
     return figure
 

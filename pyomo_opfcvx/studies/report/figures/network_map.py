@@ -123,5 +123,5 @@ class NetworkMap:
             dots = {"s": (11 * self.scale) ** 2, "linewidths": 0, "rasterized": count > MOST_DOTS}
             axes.scatter(self.place.real, self.place.imag, c=fills, zorder=2, **dots)
         elif count <= MOST_DOTS:
-            dots = {"color": canvas.MUTED, "markersize": 4 * self.scale, "mew": 0}
-            axes.plot(self.place.real, self.place.imag, "o", zorder=4, **dots)
+            plain = {"color": canvas.MUTED, "markersize": 4 * self.scale, "mew": 0}
+            axes.plot(self.place.real, self.place.imag, "o", zorder=4, **plain)
