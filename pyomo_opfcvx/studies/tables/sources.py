@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from pyomo_opfcvx.certification.models.certificate import ModelEvidence
 from pyomo_opfcvx.certification.result import Certificate
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.network.network import Network
@@ -23,7 +22,7 @@ _NEEDED = (
 def as_table(results: Any, needed: list[str] | None = None) -> pd.DataFrame:
     """A certificate becomes a study of one run."""
     if isinstance(results, Certificate):
-        buses = sum(network.graph.bus_count for network in networks_of(results).values()) or None
+        buses = None if (network := network_of(results)) is None else network.graph.bus_count
         row = Run(results.case, "auto", 1.0, 0).row(**{"buses": buses} | results.to_dict())
         results = to_frame([row])
     elif isinstance(results, str | os.PathLike):
@@ -44,14 +43,9 @@ def with_columns(frame: pd.DataFrame, needed: Sequence[str]) -> pd.DataFrame:
     return frame
 
 
-def networks_of(result: Certificate) -> dict[str | None, Network]:
-    """A case's network, under None, or those of a model's OPFBlocks, by block."""
-    if isinstance(evidence := result._evidence, CaseEvidence):
-        return {None: evidence.network}
-    if isinstance(evidence, ModelEvidence):
-        found = evidence.problem.lifting.networks
-        return {one.block.name: one.network for one in found if one.network is not None}
-    return {}
+def network_of(result: Certificate) -> Network | None:
+    """A case's network. The result of a Pyomo model keeps none."""
+    return result._evidence.network if isinstance(result._evidence, CaseEvidence) else None
 
 
 def minimises_cost(result: Certificate) -> bool:

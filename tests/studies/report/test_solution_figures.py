@@ -112,3 +112,18 @@ def test_a_model_of_several_networks_shows_that_with_the_dearest_limit(tmp_path)
     assert opf.figures(result)["voltage_profile"].get_suptitle() == f"Voltage profile of {dearest}"
     opf.write_report(result, tmp_path / "report.html")
     assert "Buses (10)" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(("most", "words"), [(2, "globally optimal"), (0.1, "infeasible")])
+def test_a_hand_written_model_with_no_tables_gets_a_report(tmp_path, most, words):
+    m = pyo.ConcreteModel()
+    m.v, m.angle = pyo.Var([1, 2], bounds=(0.9, 1.1), initialize=1), pyo.Var([1, 2], initialize=0)
+    m.angle[1].fix(0)
+    m.p = pyo.Var(bounds=(0, most))
+    c, s = (m.v[1] * m.v[2] * f(m.angle[1] - m.angle[2]) for f in (pyo.cos, pyo.sin))
+    m.source = pyo.Constraint(expr=m.p == m.v[1] ** 2 - c + 5 * s)
+    m.sink = pyo.Constraint(expr=m.v[2] ** 2 - c - 5 * s == -0.5)
+    m.generation = pyo.Objective(expr=m.p)
+    opf.write_report(opf.certify(m), tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8").split("<main>")[1]
+    assert words in page and "Voltage profile" not in page

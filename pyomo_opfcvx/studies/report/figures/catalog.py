@@ -15,7 +15,7 @@ from pyomo_opfcvx.network.elements import Elements
 from pyomo_opfcvx.studies.report.figures import gaps, solution, times
 from pyomo_opfcvx.studies.report.figures.network import network_figure, price_figure
 from pyomo_opfcvx.studies.report.figures.network_map import NetworkMap
-from pyomo_opfcvx.studies.tables.sources import as_table, minimises_cost, networks_of
+from pyomo_opfcvx.studies.tables.sources import as_table, minimises_cost, network_of
 from pyomo_opfcvx.studies.text import records, shortened
 
 _MOST_NETWORKS = 4  # of loose runs, and again of infeasible ones
@@ -66,17 +66,13 @@ class _View:
     @classmethod
     def of(cls, result: Certificate, entries: list[dict[str, Any]]) -> _View:
         """Of several, that of the first entry that names its block."""
-        tables, networks = result.tables, networks_of(result)
-        blocks = list(networks)
-        if tables:
-            index = tables["buses"].index
-            blocks = list(index.unique(0)) if index.nlevels > 1 else [None]
-        named = [entry["block"] for entry in entries if entry.get("block", "") in blocks]
-        block = next(iter(named or blocks), None)
-        if not tables:
-            network = NetworkMap.of_elements(Elements(networks[block].data)) if networks else None
-            return cls(block if len(blocks) > 1 else None, {}, network)
-        if block is not None:
+        if not (tables := result.tables):
+            network = network_of(result)
+            return cls(None, {}, network and NetworkMap.of_elements(Elements(network.data)))
+        block = None
+        if (index := tables["buses"].index).nlevels > 1:
+            blocks = list(index.unique(0))
+            block = next((e["block"] for e in entries if e.get("block") in blocks), blocks[0])
             tables = {
                 name: table[table.index.get_level_values(0) == block].droplevel(0)
                 for name, table in tables.items()
