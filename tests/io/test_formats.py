@@ -83,6 +83,12 @@ def test_powermodels_branches_keep_their_keys_taps_and_shunts(powermodels):
     assert (read["angle_diff_min"], read["angle_diff_max"]) == approx((-360, 28.6479))
 
 
+def test_powermodels_whole_numbers_may_have_a_point(powermodels):
+    powermodels["gen"]["1"].update(model=1, ncost=2, cost=[0, 0, 2, 4000])
+    floats = json.loads(json.dumps(powermodels), parse_int=float)
+    assert opf.read_case(floats).data == opf.read_case(powermodels).data
+
+
 def test_powermodels_limits_a_dc_line_at_both_ends(powermodels):
     line = {"f_bus": 1, "t_bus": 7, "loss0": 0.01, "loss1": 0.1, "br_status": 1}
     powermodels["dcline"] = {"1": line | {"pminf": 0.05, "pmaxf": 1, "pmint": -0.26, "pmaxt": 0}}

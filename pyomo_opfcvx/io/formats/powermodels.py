@@ -57,6 +57,8 @@ def read_powermodels(data: Mapping[str, Any], source: str) -> dict[str, Any]:
             branch.setdefault(side, math.radians(turn) if data.get("per_unit") else turn)
     for switch in tables["switch"].values():
         switch["state"] = switch.get("state", 1) and switch.get("status", 1)
+    if not isinstance(data.get("baseMVA"), (int, float)) or not 0 < data["baseMVA"] < math.inf:
+        raise CaseError(f"{source}: baseMVA is {show(data.get('baseMVA'))}, not a positive number")
     document = {key: data[key] for key in ("baseMVA", "per_unit") if key in data} | tables
     try:
         content = json.dumps(document, allow_nan=False).encode()
@@ -82,7 +84,7 @@ def _checked_rows(data: Mapping[str, Any], table: str, source: str) -> dict[str,
     _, needed, optional = _TABLES[table]
     checked: dict[str, Element] = {}
     for key in sorted(rows, key=lambda key: (len(str(key)), str(key))):
-        row = {k: v for k, v in rows[key].items() if not _is_no_limit(v)}
+        row = {k: _whole(v) for k, v in rows[key].items() if not _is_no_limit(v)}
         try:
             for field in (*needed.split(), *optional.split()):
                 if field not in row and field in needed.split():
@@ -97,6 +99,15 @@ def _checked_rows(data: Mapping[str, Any], table: str, source: str) -> dict[str,
             raise CaseError(f"{source}: {table} {key} {fault}") from None
         checked[str(key)] = row if table == "bus" else row | {"index": len(checked) + 1}
     return checked
+
+
+def _whole(value: Any) -> Any:
+    """powerio does not know the bus 7.0, and takes the cost model 1.0 for 2."""
+    return (
+        int(value)
+        if isinstance(value, float) and value.is_integer() and abs(value) < 1e15
+        else value
+    )
 
 
 def _is_no_limit(value: object) -> bool:

@@ -73,13 +73,15 @@ def read_aux(text: str, source: str) -> dict[str, Any]:
     AUX.library(source)
     case = Assembly(source)
     stated = re.search(r"(?m)^[ \t]*+// baseMVA (\S+)", text)  # as powerio writes it
-    text = _TABLE.sub(_respelled, _REMARK.sub(lambda match: match[1] or "", text))
+    text = _TABLE.sub(
+        _respelled, _REMARK.sub(lambda match: match[1] or "\n" * match[0].count("\n"), text)
+    )
     tables = _tables(text)
     options = (list(row.values()) for row in tables["sim_solution_options_value"])
     bases = [values[1] for values in options if values[1:] and values[0].lower() == "mvabase"]
     bases += [row["mvabase"] for row in tables["sim_solution_options"] if "mvabase" in row]
     base = bases[-1] if bases else stated[1] if stated else "100"
-    network = parse(f"// baseMVA {base}\n{text}".encode(), AUX, case)
+    network = parse(f"{text}\n// baseMVA {base}\n".encode(), AUX, case)
     _refuse_passed_over(case, tables, network)
     if not _has_plain_costs(tables["gen"], network):
         for unit in network["generators"]:
