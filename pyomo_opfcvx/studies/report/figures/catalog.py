@@ -67,8 +67,9 @@ class _View:
     def of(cls, result: Certificate, entries: list[dict[str, Any]]) -> _View:
         """Of several, that of the first entry that names its block."""
         if not (tables := result.tables):
-            network = network_of(result)
-            return cls(None, {}, network and NetworkMap.of_elements(Elements(network.data)))
+            if (network := network_of(result)) is None:
+                return cls(None, {}, None)
+            return cls(None, {}, NetworkMap.of_elements(Elements(network.data)))
         block = None
         if (index := tables["buses"].index).nlevels > 1:
             blocks = list(index.unique(0))
