@@ -31,11 +31,11 @@ class Loadability(Explained):
     case: str
     verdict: str
     reason: str
-    reached: float | None
+    reached: float | None = None
     limit: float | None
     gap: float | None
     load_mw: float
-    max_violation: float | None
+    max_violation: float | None = None
     bound_method: str | None
     seconds: float
     tol: float
@@ -64,8 +64,8 @@ def loadability(
     `reached` is a factor with an AC point that passes the network's check. No factor above `limit`
     has one. The keywords are those of `certify`.
     """
-    for name in ("objective", "oversatisfy_penalty"):
-        if options.get(name):
+    for name in ("cost", "objective", "oversatisfy_penalty"):
+        if options.pop(name, None):
             raise OptionError(f"{name} has no effect on loadability, which no cost changes")
     model = _scaled_load_model(case, options)
     network = network_of(model.grid)
@@ -85,7 +85,7 @@ def loadability(
     reached, limit = details.get("reached"), _negated(found.lower_bound)
     verdict = found.verdict if details or found.upper_bound is None else "inconclusive"
     return Loadability(
-        **{"reached": None, "max_violation": None} | details,
+        **details,
         case=found.case,
         verdict=verdict,
         reason=_reason(verdict, reached, limit),

@@ -14,7 +14,7 @@ from pyomo_opfcvx.certification.explanation.limits import Weights
 from pyomo_opfcvx.certification.explanation.solution_files import save_solution
 from pyomo_opfcvx.errors import OptionError
 from pyomo_opfcvx.files import write_atomically
-from pyomo_opfcvx.presentation.summaries import formulation_table
+from pyomo_opfcvx.presentation.summaries import advice, formulation_table
 from pyomo_opfcvx.presentation.summary import printable
 from pyomo_opfcvx.proof.certificate_file import Evidence, certificate_text
 from pyomo_opfcvx.results import Result
@@ -100,7 +100,8 @@ class Certificate(Explained):
         return certificate_text(self.to_dict(), self._evidence)
 
     def __str__(self) -> str:
-        return printable(f"{self.case}: {self.verdict}. {self.reason}")
+        next_steps = "".join(f" {step.python}" for step in advice(self))
+        return printable(f"{self.case}: {self.verdict}. {self.reason}{next_steps}")
 
 
 @dataclass(eq=False, kw_only=True)

@@ -28,6 +28,7 @@ def build_parser() -> ArgumentParser:
         added = commands.add_parser(
             name, help=summary, description=summary, epilog=_EXIT_STATUS, allow_abbrev=False
         )
+        added.usage = f"%(prog)s {' '.join([*before_case, 'case']).upper()} [options]"
         added.set_defaults(handler=("commands", name.replace("-", "_")))
         for positional in before_case:
             added.add_argument(positional, metavar=positional.upper())
@@ -92,6 +93,7 @@ def _recover(parser: ArgumentParser) -> None:
 
 
 def _placement(parser: ArgumentParser) -> None:
+    parser.usage = "%(prog)s CASE --count K [options]"
     parser.add_argument("--count", type=int, metavar="K", required=True, help="how many to place")
     flags.add_solve_flags(parser)
     flags.add_solution_flags(parser)

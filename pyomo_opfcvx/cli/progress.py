@@ -30,6 +30,8 @@ def live_progress(wanted: bool) -> Iterator[Callable[[Any], None] | None]:
         def show(state: Any) -> None:
             stage = f"{state.stage} #{state.iteration}" if state.iteration else state.stage
             bounds = f"{amount(state.lower_bound, 7)} to {amount(state.upper_bound, 7)}"
-            live.update(task, description=f"{bounds}, gap {percent(state.gap)}  {stage}")
+            if state.gap is not None:
+                stage = f"{bounds}, gap {percent(state.gap)}  {stage}"
+            live.update(task, description=stage)
 
         yield show

@@ -63,8 +63,8 @@ def _nearest_names(name: str) -> list[str]:
     words = set(re.findall("[a-z]+", typed))
 
     def likeness(known: str) -> tuple[bool, int, float]:
-        essences = (text.removeprefix("pglib_opf_") for text in (typed, known.lower()))
-        ratio = difflib.SequenceMatcher(None, *essences).ratio()
+        first, second = (text.removeprefix("pglib_opf_") for text in (typed, known.lower()))
+        ratio = difflib.SequenceMatcher(None, first, second).ratio()
         shared = words & set(re.findall("[a-z]+", known.lower()))
         return size is not None and _size(known) == size, len(shared), ratio
 

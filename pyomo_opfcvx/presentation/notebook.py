@@ -31,7 +31,9 @@ def _text(value: Any) -> str:
 def _part(part: Part) -> str:
     if isinstance(part, Table):
         return _table(part) + (f"<p>and {part.hidden:,} more</p>" if part.hidden else "")
-    return f"<p>{_text(part.python if isinstance(part, Advice) else part)}</p>"
+    text = part.python if isinstance(part, Advice) else part
+    indent = ' style="margin:0 0 0 1.5em"' if text.startswith(" ") else ""
+    return f"<p{indent}>{_text(text)}</p>"
 
 
 def _table(table: Table) -> str:

@@ -24,8 +24,8 @@ _CLOSE_GAP = Advice(
     "To narrow the gap, call certify with close_gap=True.",
 )
 _LOADABILITY = Advice(
-    "`opfcvx loadability CASE` finds how much of the load can be served.",
-    "loadability(case) finds how much of the load can be served.",
+    "To find how much of the load can be served, run `opfcvx loadability CASE`.",
+    "To find how much of the load can be served, call loadability.",
 )
 
 
@@ -72,12 +72,12 @@ def _certificate(result: Any) -> Summary:
         _conflict(result.conflict),
         *_adjustments(result),
         Table(("furthest from rank one", "mismatch (MVA)"), loose),
-        *_advice(result),
+        *advice(result),
     )
 
 
 def _comparison(result: Any) -> Summary:
-    return _verdict(result, formulation_table(result), _conflict(result.conflict), *_advice(result))
+    return _verdict(result, formulation_table(result), _conflict(result.conflict), *advice(result))
 
 
 def _placement(result: Any) -> Summary:
@@ -114,7 +114,7 @@ def _loadability(result: Any) -> Summary:
         ("largest violation", quantity(result.max_violation, "pu", 2)),
         ("seconds", f"{result.seconds:.2f}"),
     )
-    advice = Advice(
+    closing = Advice(
         "To narrow the gap, add --close-gap.", "To narrow the gap, pass close_gap=True."
     )
     return _verdict(
@@ -122,7 +122,7 @@ def _loadability(result: Any) -> Summary:
         figures,
         *_binding(result.binding_limits, "scale gained"),
         _conflict(result.conflict),
-        *([advice] if result.verdict == "bounded" and not _tried_closing(result) else []),
+        *([closing] if result.verdict == "bounded" and not _tried_closing(result) else []),
     )
 
 
@@ -162,6 +162,15 @@ def _inspection(result: Any) -> Summary:
     return Summary(result.case, word, result.reason, colour, [*parts, *result.notes])
 
 
+def _model_inspection(result: Any) -> Summary:
+    kinds = "voltages", "integers", "kept", "lifted", "loosened", "refused"
+    lists = _pairs(*((kind, _listed(getattr(result, kind)) or None) for kind in kinds))
+    sentence = f"Its style is {result.style}, with {result.buses} buses and {result.lines} lines."
+    word, colour = ("cannot be relaxed", "red") if result.refused else ("can be relaxed", "green")
+    reasons = list(result.reasons.values())[:MOST_ROWS]
+    return Summary(result.model, word, sentence, colour, [lists, *reasons])
+
+
 _SUMMARIES: dict[str, Callable[[Any], Summary]] = {
     "Certificate": _certificate,
     "Comparison": _comparison,
@@ -169,6 +178,7 @@ _SUMMARIES: dict[str, Callable[[Any], Summary]] = {
     "Loadability": _loadability,
     "Verification": _verification,
     "Inspection": _inspection,
+    "ModelInspection": _model_inspection,
 }
 
 
@@ -255,6 +265,8 @@ def _binding(entries: Sequence[Mapping[str, Any]], gain: str) -> Iterator[Part]:
     """The dearest of each kind: prices of a volt would crowd out those of a MW."""
     rows, seen = [], Counter[str]()
     for entry in entries:
+        if (entry["limit"], entry["value"]) == ("p_max", 0):
+            continue  # a condenser: that its bus has a price is no news
         seen[entry["kind"]] += 1
         if seen[entry["kind"]] <= _DEAREST_OF_A_KIND:
             per = f"per {entry['unit']}" if entry["unit"] else ""
@@ -282,7 +294,7 @@ def _shifts(shifts: Mapping[str, float] | None) -> Table:
     return Table(("shifter", "degrees"), rows)
 
 
-def _advice(result: Any) -> Iterator[Advice]:
+def advice(result: Any) -> Iterator[Advice]:
     if result.verdict == "infeasible" and _is_of_a_case(result):
         yield _LOADABILITY
     if result.verdict == "bounded" and result.gap is not None and not _tried_closing(result):

@@ -10,6 +10,7 @@ import rich.table
 from rich import box
 from rich.cells import cell_len
 from rich.console import Console
+from rich.padding import Padding
 from rich.text import Text
 
 from pyomo_opfcvx.presentation.summary import Advice, Summary, Table, printable
@@ -68,7 +69,10 @@ def _plain(value: Any) -> Text:
 
 def _say(console: Console, text: Text) -> None:
     """A terminal gets whole words on each line, and a pipe gets each sentence on one."""
-    console.print(text, soft_wrap=not console.is_terminal)
+    if console.is_terminal and text.plain.startswith("  "):
+        console.print(Padding(text[2:], (0, 0, 0, 2), expand=False))
+    else:
+        console.print(text, soft_wrap=not console.is_terminal)
 
 
 def _print_table(console: Console, table: Table) -> None:

@@ -48,6 +48,7 @@ def test_no_scale_at_all():
     case = edited(RING, "bus", "7", v_min=1.5, v_max=1.6)
     result = opf.loadability(case)
     assert (result.verdict, result.reached, result.limit) == ("infeasible", None, None)
+    assert ("7", "v_min") in [(entry["name"], entry["limit"]) for entry in result.conflict[:3]]
 
 
 def test_mistakes():

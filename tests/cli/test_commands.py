@@ -166,7 +166,9 @@ def test_other_mistakes(run, arguments, named):
 
 def test_the_solution_fits_80_columns(run, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
-    _, output, _ = run("certify", PJM, "--show", "buses,generators", "--show", "branches")
+    _, output, _ = run(
+        "certify", PJM, "--relaxation", "soc", "--show", "buses,gens", "--show", "branches"
+    )
     tables = [line for line in output.splitlines()[1:] if not line.endswith(".")]
     assert max(map(len, tables)) <= 80
     for words in ("rating_long_term", "240 MVA", "100.0%", "$/MWh", "qlmp", "p_max", "--close-gap"):

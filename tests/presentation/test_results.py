@@ -42,6 +42,11 @@ def test_every_result_is_short_and_keeps_names_as_text(make):
     assert "<img src=x onerror=alert(1)>[bold]" in "".join(page.itertext())
 
 
+def test_a_models_inspection_shows_in_a_notebook():
+    page = ElementTree.fromstring(opf.inspect(block_model(named(RING), opf.AC()))._repr_html_())
+    assert "5 buses and 5 lines" in "".join(page.itertext())
+
+
 def test_printing_a_comparison_shows_its_rows():
     result = opf.compare(RING)
     rows = [line.split() for line in str(result).splitlines()[4:]]

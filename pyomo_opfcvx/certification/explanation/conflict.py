@@ -24,8 +24,10 @@ from pyomo_opfcvx.proof.tree import Node, Proof
 from pyomo_opfcvx.proof.voltage_dual import VoltageMultipliers
 
 # Loosenings of a like size: in per unit, in radians, and as a share of the load that a ray prices.
-VOLTAGE_STEP, ANGLE_STEP, _POWER_STEP = 0.05, 0.1, 0.25
-_LEAST_SHARE, _MOST_LISTED, _MOST_SAID = 1e-3, 100, 3
+VOLTAGE_STEP, ANGLE_STEP, POWER_STEP = 0.05, 0.1, 0.25
+# A unit that can make no active power, such as a condenser, is seldom what is amiss.
+IDLE_WEIGHT = 0.01
+_LEAST_SHARE, _LEAST_NEED, _MOST_LISTED, _MOST_SAID = 1e-3, 0.02, 100, 3
 _ANGLE_CUTS = ("c_min", "c_max", "s_min", "s_max", "lifted_low", "lifted_high", "wide_angle")
 
 
@@ -42,7 +44,9 @@ class Conflict:
         least = min(_LEAST_SHARE * total, heaviest[0][1] / 10) if heaviest else 0.0
         entries = [limit.entry(share=w / total) for limit, w in heaviest if w >= least]
         said = [e for e in entries[:_MOST_SAID] if e["share"] >= entries[0]["share"] / 3]
-        return cls(entries, wording.sentence([*needs, *map(wording.describe_limit, said)]))
+        return cls(
+            entries, wording.sentence([*needs, *dict.fromkeys(map(wording.describe_limit, said))])
+        )
 
 
 def find_conflict(dual: DualFunction, proof: Proof) -> Conflict:
@@ -57,8 +61,8 @@ def find_conflict(dual: DualFunction, proof: Proof) -> Conflict:
             parts += shares(weights)
             prices += ray.balance / total
     if cause is None:
-        demand = network.base_mva * network.demand
-        return Conflict.of(limits.summed(parts), needs(network.graph.buses, demand, prices))
+        clauses = needs(network.graph.buses, network.demand, prices, network.base_mva)
+        return Conflict.of(limits.summed(parts), clauses)
     # The surplus is half of the proof. The other half is why losses cannot take it up.
     halves = [*shares(cause.weights), *shares(limits.summed(parts))]
     return Conflict(Conflict.of(limits.summed(halves)).entries, cause.sentence)
@@ -66,29 +70,31 @@ def find_conflict(dual: DualFunction, proof: Proof) -> Conflict:
 
 def shares(weights: Weights) -> list[tuple[Limit, float]]:
     total = sum(weights.values())
-    return [(limit, weight / total) for limit, weight in weights.items()]
+    return [(limit, w / total) for limit, w in weights.items()] if 0 < total < math.inf else []
 
 
-def needs(buses: Sequence[str], demand: Array, prices: Array) -> list[str]:
-    """The load, in MW or MVAr, of the buses at which a ray's prices are highest."""
+def needs(
+    buses: Sequence[str], demand: Array, prices: Array, base_mva: float, where: str = ""
+) -> list[str]:
+    """The load of the buses with the highest prices, in a ray whose limits weigh one in all."""
     active, reactive = prices.real * demand.real, prices.imag * demand.imag
     part, unit = (np.real, "MW") if active.sum() >= reactive.sum() else (np.imag, "MVAr")
     price, load = part(prices), part(demand)
-    if not (price * load).sum() > 0:
-        return []  # more load would help
+    if not POWER_STEP * (price * load).sum() > _LEAST_NEED:
+        return []  # the load is not what is amiss
     pocket = np.flatnonzero((load > 0) & (price >= price[load > 0].max(initial=0) / 2))
     if not len(pocket):
         return []
     names = [buses[k] for k in pocket[np.argsort(-(price * load)[pocket], kind="stable")]]
     verb = "needs" if len(names) == 1 else "need"
-    return [f"{wording.buses(names)} {verb} {quantity(load[pocket].sum(), unit)}"]
+    return [f"{wording.buses(names)}{where} {verb} {quantity(base_mva * load[pocket].sum(), unit)}"]
 
 
 def power_step(demand: Array, prices: Array) -> float:
     """A loosening of a power, to set beside those of a voltage and an angle."""
     highest = np.abs(prices).max(initial=0.0)
     priced_load = float(np.abs(prices) @ np.abs(demand) / highest) if highest else 0.0
-    return _POWER_STEP * (priced_load or 1.0)
+    return POWER_STEP * (priced_load or 1.0)
 
 
 def rays(zeros: Any, proof: Proof) -> Iterator[Any]:
@@ -121,9 +127,8 @@ def _weights(dual: DualFunction, ray: Multipliers) -> Weights:
     network, branches = dual.network, dual.network.branches
     on_voltage = 2 * limits.by_side(-np.bincount(dual.node_bus, ray.diagonal))
     on_dispatch = limits.by_side(-dual.prices(ray))
-    # A unit that can make no active power, such as a condenser, is seldom what is amiss.
     idle = network.dispatch.positions("pg")
-    on_dispatch[:, idle[~np.array(network.dispatch.box)[:, idle].any(axis=0)]] /= 100
+    on_dispatch[:, idle[~np.array(network.dispatch.box)[:, idle].any(axis=0)]] *= IDLE_WEIGHT
 
     on_rating, limited = limits.rating_rates(network, ray), branches.limited
     current = np.array([limits.family(ray, f"current_{end}") for end in limits.ENDS])

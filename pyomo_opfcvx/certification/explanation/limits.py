@@ -41,7 +41,7 @@ class Limit:
     block: str | None = None
 
     def entry(self, **figures: Any) -> dict[str, Any]:
-        entry = {"kind": self.kind, "name": self.name, "limit": self.field}
+        entry: dict[str, Any] = {"kind": self.kind, "name": self.name, "limit": self.field}
         entry |= {"value": self.value, "unit": self.unit, **figures}
         return entry if self.block is None else entry | {"block": self.block}
 

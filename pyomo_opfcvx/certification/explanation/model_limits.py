@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import Var, value
 
+from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.certification.explanation import limits
 from pyomo_opfcvx.certification.explanation.binding import binds
 from pyomo_opfcvx.certification.explanation.limits import DISPATCH_LIMITS, SIDES, Limit, Weights
@@ -89,25 +90,13 @@ class NetworkLimits:
     def _coupling(self, name: str, key: Any, side: int) -> Meanings:
         if (network := self.network) is None:
             return []
-        if name in ("current_from", "current_to"):  # a cut that rests on the rating
-            k = self._branch_positions[key]
-            rating, size = network.branches.rating.item(k), abs(network.branches.impedance[k])
-            return [
-                (
-                    self._from_data(network, "rating", name == "current_to", k),
-                    2 * rating * size / self.base,
-                )
-            ]
         if name not in ("angle_limit", "angle_min", "angle_max"):
             return []
         by_line = np.zeros((2, network.graph.line_count))
         line = self._line_positions[key]
         by_line[side if name == "angle_limit" else int(name == "angle_max"), line] = math.radians(1)
         rates = limits.angle_rates(network, by_line)
-        return [
-            (self._from_data(network, "angle", own_side, k), rates.item(own_side, k))
-            for own_side, k in np.argwhere(rates).tolist()
-        ]
+        return _named(network, "angle", rates)
 
     @cached_property
     def _line_positions(self) -> dict[Any, int]:
@@ -117,33 +106,34 @@ class NetworkLimits:
         rules = network.dispatch.capability_names
         x = np.array([variable.value or 0.0 for variable in dispatch_variables(self.block)])
         rates = limits.capability_rates(network, np.array([r == key for r in rules], float), x)
-        return [
-            (self._from_data(network, "capability", point, k), rates.item(point, k) / self.base)
-            for point, k in np.argwhere(rates).tolist()
-        ]
+        return _named(network, "capability", rates / self.base)
 
-    @staticmethod
-    def _from_data(network: Network, group: str, side: int, k: int) -> Any:
-        return limits.limit_at(network, group, int(side), k)
+
+def _named(network: Network, group: str, rates: Array) -> Meanings:
+    return [
+        (limit, rates.item(side, k))
+        for side, k in np.argwhere(rates).tolist()
+        if (limit := limits.limit_at(network, group, side, k)) is not None
+    ]
 
 
 class ModelLimits:
-    """`networks` are found by their blocks' names, so a model's copy can be read too."""
+    """What the bounds of a whole model mean."""
 
     def __init__(self, networks: Sequence[FoundNetwork]) -> None:
         self._has_several = len(networks) > 1
         self._networks = {
-            found.block.name: NetworkLimits(found.block, found.network, found.base_mva)
+            id(found.block): NetworkLimits(found.block, found.network, found.base_mva)
             for found in networks
             if found.base_mva is not None
         }
 
-    def meanings(self, component: Any, side: int, name: str | None = None) -> Meanings:
+    def meanings(self, component: Any, side: int) -> Meanings:
         """What the lower (0) or upper (1) bound of a variable or a constraint stands for."""
         block = component.parent_block()
         if block.local_name == "coupling" and block.parent_block() is not None:
             block = block.parent_block()
-        if (network := self._networks.get(block.name)) is not None and (
+        if (network := self._networks.get(id(block))) is not None and (
             found := network.meanings(component, side)
         ) is not None:
             label = block.name if self._has_several else None
@@ -151,7 +141,7 @@ class ModelLimits:
         kind = "variable" if component.ctype is Var else "constraint"
         field = "equal" if getattr(component, "equality", False) else ("lower", "upper")[side]
         bound = (component.lb, component.ub)[side]
-        return [(Limit(kind, name or component.name, field, float(bound or 0), ""), 1.0)]
+        return [(Limit(kind, component.name, field, float(bound or 0), ""), 1.0)]
 
 
 def model_shadow_prices(known: ModelLimits, duals: Iterable[tuple[Any, float]]) -> Weights:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from pyomo.core import value
 
 from pyomo_opfcvx.certification.cases.details import point_details
 from pyomo_opfcvx.certification.explanation.binding import binding_fields
+from pyomo_opfcvx.certification.explanation.model_conflict import find_model_conflict
 from pyomo_opfcvx.certification.explanation.model_limits import ModelLimits, model_shadow_prices
-from pyomo_opfcvx.certification.models.certificate import ModelEvidence
+from pyomo_opfcvx.certification.models.certificate import IntegerNode, ModelEvidence
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.model.block import get_point
 from pyomo_opfcvx.relaxing.lifting import PriceReader
@@ -20,6 +22,8 @@ from pyomo_opfcvx.solvers.local.session import LocalSolution
 
 if TYPE_CHECKING:
     from pyomo_opfcvx.certification.models.problem import ModelProblem
+
+_MOST_PARTS = 8  # each is lifted afresh
 
 
 def model_details(problem: ModelProblem, search: Search) -> dict[str, Any]:
@@ -30,6 +34,9 @@ def model_details(problem: ModelProblem, search: Search) -> dict[str, Any]:
         "_evidence": ModelEvidence(problem, None if best is None else best.point, search.proof),
     }
     problem.points.restore()
+    if best is None and search.bounds.lower == math.inf:
+        conflict = find_model_conflict(islice(_empty_parts(problem, search.proof), _MOST_PARTS))
+        details["conflict"], search.bounds.explanation = conflict.entries, conflict.sentence
     if best is None:
         return details
     problem.points.write(best.point)
@@ -53,6 +60,18 @@ def model_details(problem: ModelProblem, search: Search) -> dict[str, Any]:
         details |= point_details(network, get_point(networks[0].block))
         details["problem"] = network.options.to_dict()
     return details | {"_solution": next(iter(solutions.values()), None)}
+
+
+def _empty_parts(problem: ModelProblem, proof: Any) -> Iterator[tuple[Any, Any, Any]]:
+    """The lifting, dual function and proof of each range of the integers that has no point."""
+    pending = [(proof if isinstance(proof, IntegerNode) else IntegerNode(proof), problem.ranges)]
+    while pending:
+        node, ranges = pending.pop()
+        if node.split is not None:
+            pending += zip(node.children, node.halves(ranges))
+        elif node.proof is not None:
+            part = problem if ranges is problem.ranges else problem.narrowed(ranges)
+            yield part.lifting, part.dual, node.proof
 
 
 def _duals(problem: ModelProblem, local: LocalSolution | None) -> Iterator[tuple[Any, float]]:
