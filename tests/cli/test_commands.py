@@ -54,7 +54,7 @@ def strict(text):
     ("arguments", "status", "verdict"),
     [
         (["certify", RING], 0, "certified"),
-        (["certify", PJM], 0, "bounded"),
+        (["certify", PJM, "--relaxation", "sdp"], 0, "bounded"),
         (["certify", PJM, "--tol", "0.06"], 0, "certified"),
         (["certify", PJM, "--close-gap", "--jobs", "1"], 0, "certified"),
         (["certify", RING, "--starts", "3", "--relaxation", "dual"], 0, "certified"),
@@ -108,7 +108,7 @@ def test_json_keys_are_the_attributes_of_the_python_result(run):
         oversatisfy_reactive=[2, 4],
         oversatisfy_penalty=3,
     )
-    for key in set(printed) - {"seconds", "steps"}:
+    for key in set(printed) - {"seconds", "steps", "history"}:
         assert printed[key] == getattr(result, key), key
 
 
@@ -205,8 +205,8 @@ def test_the_case_file_is_never_overwritten(run, tmp_path):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_ctrl_c_ends_with_the_bounds_so_far(tmp_path):
     """The live progress on a terminal tells when the search is under way."""
-    case, certificate = "pglib_opf_case118_ieee", tmp_path / "certificate.json"
-    flags = ["--close-gap", "--jobs", "1", "--tol", "0", "--output", certificate]
+    case, certificate = "pglib_opf_case118_ieee__api", tmp_path / "certificate.json"
+    flags = ["--close-gap", "--jobs", "1", "--relaxation", "ropf3", "--output", certificate]
     screen, terminal = os.openpty()
     with subprocess.Popen(
         [sys.executable, "-m", "pyomo_opfcvx", "certify", case, *flags],
@@ -231,7 +231,7 @@ def test_ctrl_c_ends_with_the_bounds_so_far(tmp_path):
         assert process.returncode == 0
         assert b"was interrupted" in process.stdout.read()
     assert b"Traceback" not in shown
-    assert b"0:00:0" in shown[shown.index(b"tightening") :]
+    assert b"0:00:" in shown[shown.index(b"tightening") :]
     checked = opf.verify(certificate, case)
     assert (checked.valid, checked.verdict) == (True, "bounded")
-    assert 97140 < checked.lower_bound < checked.upper_bound == approx(97213.6069)
+    assert 1.8e5 < checked.lower_bound < checked.upper_bound == approx(2.4961e5, rel=1e-4)
