@@ -7,11 +7,13 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pyomo.common.numeric_types import native_types
-from pyomo.core import Block, Constraint
-from pyomo.core.expr import InequalityExpression, NumericValue
+from pyomo.core import Block, Constraint, Var
+from pyomo.core.expr import NumericValue
 
 from pyomo_opfcvx.algebra.forms import Node
 from pyomo_opfcvx.errors import ModelError
+
+IDLE_SUFFIX = "_idle"
 
 
 class Snapshot(NumericValue):
@@ -40,7 +42,10 @@ class Snapshot(NumericValue):
         self.forbid_changing([constraint])
 
     def install(self, name: str) -> None:
-        self._home.add_component(name, Constraint(expr=InequalityExpression((self, 0), False)))
+        """As the bound of an idle variable, since some solvers know only Pyomo's own nodes."""
+        self._home.add_component(name + IDLE_SUFFIX, idle := Var(initialize=0))
+        idle.bounds = self, 1
+        self._home.add_component(name, Constraint(expr=idle <= 2))
 
     def __call__(self, exception: bool = True) -> float:
         for component, before in self._states:
@@ -53,7 +58,7 @@ class Snapshot(NumericValue):
         for constraint in self._signs:
             if constraint.lb < 0:
                 raise ModelError(f"the lower limit of {constraint.name} is negative {self._advice}")
-        return -1.0  # strictly feasible, for interior-point methods
+        return -1.0
 
     @property
     def value(self) -> float:

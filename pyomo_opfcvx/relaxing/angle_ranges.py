@@ -82,7 +82,7 @@ class AngleRanges:
                 found.lower, found.sources[0] = lower, row.source
             if upper < found.upper:
                 found.upper, found.sources[1] = upper, row.source
-            found.rows.append(row)
+            found.rows += [] if is_wide else [row]
         return True
 
     def settle(self) -> None:

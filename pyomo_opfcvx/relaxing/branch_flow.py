@@ -17,12 +17,16 @@ class BranchFlow:
     def __init__(self, rows: list[Row], envelopes: Envelopes) -> None:
         self.envelopes, self.ranges = envelopes, envelopes.ranges
         self.symbols = symbols = envelopes.symbols
+        self.quotients = {row for row in rows if row.is_equation and self._take_quotient(row)}
+        self._has_lines = bool(envelopes.buses.lines)
+        self._signed: list[tuple[Row, BranchCone]] = []  # those with nonnegative factors
         found = [
             (row, cone)
             for row in rows
             if not isinstance(row.source.parent_component(), MinorConstraint)
             and (cone := branch_cone(symbols, row)) is not None
             and cone.factor[1] == 1
+            and (len(cone.squares) > 1 or not self._has_lines)
             and not symbols.is_integer(cone.factor[0])
         ]
         # With a set voltage the product is linear, and only its company says what it is.
@@ -35,19 +39,25 @@ class BranchFlow:
         for _, cone in self.cones:
             factors = [cone.factor[0], *(s for m in cone.rest for s, p in m if p == 1)]
             envelopes.squares |= {s for s in factors if self._is_voltage(s)}
-        self.quotients = [row for row in rows if row.is_equation and self._take_quotient(row)]
 
     def _is_voltage(self, symbol: int) -> bool:
         is_plain = symbol not in self.symbols.atoms and not self.symbols.is_integer(symbol)
         return is_plain and self.ranges[symbol][0] > 0
 
     def _take_quotient(self, row: Row) -> bool:
-        """l = (P² + Q²) / v is a current over a squared voltage, which the envelopes know."""
+        """l = (P² + Q²) / v is the same cone. In a longer row, the envelopes take it."""
         ratios = [m for m in row.body if sorted(p for _, p in m) == [-1, 2]]
         below = {s for monomial in ratios for s, p in monomial if p < 0}
-        if is_current := len(ratios) > 1 and len(below) == 1 and self._is_voltage(*below):
-            self.envelopes.squares |= below
-        return is_current
+        if len(ratios) < 2 or len(below) > 1 or not self._is_voltage(voltage := min(below)):
+            return False
+        self.envelopes.squares.add(voltage)
+        terms = varying(row.body)
+        others = [self.symbols.plain(m) for m, _ in terms if m not in ratios]
+        if not row.is_homogeneous or len(others) != 1 or others[0] in (None, voltage):
+            return True
+        row.change(multiply(dict(terms), single(voltage)))
+        row.lower, row.upper, row.is_reshaped = 0.0, 0.0, True
+        return False
 
     def relax(self) -> None:
         for row, cone in self.cones:
@@ -84,6 +94,8 @@ class BranchFlow:
                 row.is_loosened |= linear != symbols.opened(factor)
                 ranges.state(symbol := envelopes.variable_for(linear, row), 0.0)
                 factors[k], is_plain = single(symbol), False
+        self._signed.append((row, cone))
+        row.is_loosened |= row.is_equation and self._has_lines
         if not is_plain:
             row.body = combine((1, cone.squares), (-1, multiply(*factors)))
             row.lower, row.upper, row.fate, row.is_reshaped = -math.inf, 0.0, Fate.LIFTED, True
@@ -107,7 +119,7 @@ class BranchFlow:
                 for symbol in slopes:
                     equations[symbol].append((row, slopes))
         limits: dict[int, float] = {}
-        for row, cone in self.cones:
+        for row, cone in self._signed:
             current, voltage = cone.factor[0], cone.rest
             if ranges[current][1] < math.inf and len(voltage) == 1:
                 ((monomial, weight),) = voltage.items()

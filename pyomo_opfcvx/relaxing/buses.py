@@ -76,6 +76,7 @@ class Buses:
         self.symbols = symbols
         self.all: list[Bus] = []
         self.lines: dict[frozenset[Bus], Line] = {}
+        self.idle_lines: dict[frozenset[Bus], Line] = {}  # they have products, but no cone
         self.by_magnitude: dict[int, Bus] = {}
         self.by_angle: dict[int, Bus] = {}
         self.by_part: dict[int, Bus] = {}
@@ -105,6 +106,10 @@ class Buses:
     def add_rectangular(self, real: int, imaginary: int) -> Bus:
         return self.add(Bus(real, imaginary, (real, imaginary)))
 
+    def of(self, symbol: int) -> Bus | None:
+        """The bus that has this magnitude or part."""
+        return self.by_part.get(symbol) or self.by_magnitude.get(symbol)
+
     def behind(self, parent: Bus, tap: tuple[int, float] | None = None, shift: Charges = ()) -> Bus:
         if (key := (parent, tap, shift)) not in self._behind:
             self._require_open()
@@ -126,7 +131,8 @@ class Buses:
         return self._behind["ground"]
 
     def between(self, first: Bus, second: Bus) -> Line | None:
-        return self.lines.get(frozenset((first, second)))
+        ends = frozenset((first, second))
+        return self.lines.get(ends) or self.idle_lines.get(ends)
 
     def line(self, near: Bus, far: Bus) -> Line:
         if (line := self.between(near, far)) is None:
@@ -181,6 +187,12 @@ class Buses:
                     first[bus] = start
                     queue += neighbours[bus]
         return first
+
+    def direct_current_lines(self) -> list[Line]:
+        """Those of the islands that have no angle."""
+        islands = self.islands()
+        turning = {islands[bus] for bus in self.all if not bus.is_anchor}
+        return [line for line in self.lines.values() if islands[line.near] not in turning]
 
     def _require_open(self) -> None:
         if self.is_complete:

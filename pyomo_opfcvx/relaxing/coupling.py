@@ -17,7 +17,7 @@ from pyomo_opfcvx.errors import ModelError
 from pyomo_opfcvx.model import cut_sources
 from pyomo_opfcvx.model.expressions import add_constraints, add_variables
 from pyomo_opfcvx.model.formulations import ROPF3, Relaxation
-from pyomo_opfcvx.model.staleness import inputs_of, range_of
+from pyomo_opfcvx.model.staleness import IDLE_SUFFIX, inputs_of, range_of
 from pyomo_opfcvx.network.cuts import Domain
 from pyomo_opfcvx.relaxing.draft import relation
 from pyomo_opfcvx.relaxing.networks import RECORD
@@ -72,6 +72,7 @@ class Coupling:
         block, count, lines = self.block, len(self.site.buses), len(self.site.lines)
         for name in (*_CONES, *cut_sources.cut_names(self.graph)) if self.had_cones else ():
             block.del_component(name)
+            block.del_component(name + IDLE_SUFFIX)
         own = [self.nodes[symbol] for symbol in self.site.products]
         products = Products(self.graph, own[:count], own[count:][:lines], own[count:][lines:], {})
         products.add_cones(block, self.layout)

@@ -92,6 +92,12 @@ def relation(lower: float, body: Node, upper: float) -> Node:
     return RangedExpression((lower, body, upper), False)
 
 
+def placeholder() -> Node:
+    """A constraint that always holds. Older Pyomo has no such expression of its own."""
+    is_expression = isinstance(Constraint.Feasible, InequalityExpression)
+    return Constraint.Feasible if is_expression else relation(-math.inf, 0, 1)
+
+
 def holds_anyway(row: Row) -> bool:
     """Whether nothing is left of a row but a true statement."""
     if not is_number(row.body):

@@ -7,6 +7,7 @@ from collections import defaultdict
 
 import numpy as np
 from numpy.polynomial import Polynomial as Series
+from pyomo.core.expr import Expr_ifExpression
 
 from pyomo_opfcvx.algebra.intervals import Interval, power_interval, product_interval
 from pyomo_opfcvx.algebra.polynomials import (
@@ -31,6 +32,7 @@ class Envelopes:
     def __init__(self, buses: Buses, ranges: Ranges, inputs: set[int]) -> None:
         self.buses, self.symbols, self.ranges, self.inputs = buses, buses.symbols, ranges, inputs
         self.rows: list[Row] = []
+        self.meanings: dict[int, Polynomial] = {}  # what each new variable stands for
         self.squares = set(buses.by_square)  # and those of a branch-flow model
         self._products = set(buses.products())
         self._made: dict[Monomial, Polynomial] = {}
@@ -39,7 +41,7 @@ class Envelopes:
 
     def loosen(self, polynomial: Polynomial, row: Row) -> Polynomial:
         self._row = row
-        has_others = not self.symbols.leaves(polynomial) <= self.squares | self.inputs
+        has_others = not self.symbols.leaves(polynomial) - self.squares <= self.inputs
         return self._loosen(polynomial, has_others)
 
     def variable_for(self, polynomial: Polynomial, row: Row) -> int:
@@ -64,7 +66,9 @@ class Envelopes:
                 value = constant(1.0)
                 for symbol, exponent in moving:
                     factor = single(symbol)
-                    if symbol in self.symbols.atoms:
+                    atom = self.symbols.atoms.get(symbol)
+                    # A branch that is not taken may lie outside its terms' domains.
+                    if atom is not None and not isinstance(atom.prototype, Expr_ifExpression):
                         factor = self.symbols.rebuilt(symbol, lambda p: self._loosen(p, has_others))
                     value = multiply(
                         value, self.symbols.power(self.symbols.whole(factor), exponent)
@@ -242,7 +246,8 @@ class Envelopes:
             points = np.linspace(-1, 1, _TANGENTS)
             slopes, heights = series.deriv()(points) / half, series(points)
             unit = float(np.abs(slopes).max())
-            height = single(self._new(part, (-math.inf, float(heights.max()) / unit)))
+            highest = float(heights.max()) / unit
+            height = single(self._new(add({}, part, sign / unit), (-math.inf, highest)))
             offsets = heights - slopes * (middle + half * points)
             for slope, offset in zip((slopes / unit).tolist(), (offsets / unit).tolist()):
                 self._require(combine((1, height), (-slope, single(symbol)), (-offset, {(): 1.0})))
@@ -271,6 +276,7 @@ class Envelopes:
 
     def _new(self, meaning: Polynomial, ends: Interval) -> int:
         symbol = self.symbols.new(lambda: f"({self.symbols.text(meaning)})")
+        self.meanings[symbol] = meaning
         self.ranges.state(symbol, *ends)
         return symbol
 

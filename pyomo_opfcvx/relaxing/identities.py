@@ -19,7 +19,7 @@ def product_values(buses: Buses, point: Point) -> None:
     for bus in buses.all:
         if not bus.is_given:
             point[bus.square] = abs(buses.voltage(bus, point)) ** 2
-    for line in buses.lines.values():
+    for line in [*buses.lines.values(), *buses.idle_lines.values()]:
         if not line.near.is_given:
             product = buses.product(line, point)
             point[line.c], point[line.s] = product.real, product.imag

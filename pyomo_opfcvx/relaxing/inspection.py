@@ -45,6 +45,8 @@ class ModelInspection(Result):
         lines = [f"{label:9} {text}" for label, text in facts.items()]
         return "\n".join(lines + list(self.reasons.values())[:_MOST_SHOWN])
 
+    __str__ = __repr__
+
 
 def inspect_model(model: Block, voltages: Any = None) -> ModelInspection:
     """It changes nothing, and reports what `certify` would refuse in place of raising."""
@@ -87,8 +89,6 @@ def inspect_model(model: Block, voltages: Any = None) -> ModelInspection:
 
 def _styles(translation: Translation) -> list[str]:
     buses, branch_flow = translation.buses, translation.branch_flow
-    islands = buses.islands()
-    turning = {islands[bus] for bus in buses.all if not bus.is_anchor}
     has_parts = any(bus.is_rectangular for bus in buses.all)
     has_currents = has_parts and any(
         len(slopes := translation.symbols.slopes(value) or {}) > 1
@@ -100,8 +100,8 @@ def _styles(translation: Translation) -> list[str]:
         "rectangular": has_parts and not has_currents,
         "current-voltage": has_currents,
         "branch-flow": any(row.fate is Fate.LIFTED for row, _ in branch_flow.cones)
-        or bool(branch_flow.quotients or (branch_flow.cones and not buses.all)),
-        "DC grid": any(islands[line.near] not in turning for line in buses.lines.values()),
+        or bool((branch_flow.quotients or branch_flow.cones) and not buses.lines),
+        "DC grid": bool(buses.direct_current_lines()),
         "relaxation": bool(translation.declared.relaxed),
     }
     return [style for style, is_found in found.items() if is_found]

@@ -28,9 +28,7 @@ def multiply_by_voltages(
     buses, symbols = rewriter.buses, rewriter.symbols
 
     def buses_in(polynomial: Polynomial) -> list[Bus]:
-        found = {
-            buses.by_part.get(s) or buses.by_magnitude.get(s) for s in symbols.leaves(polynomial)
-        }
+        found = set(map(buses.of, symbols.leaves(polynomial)))
         return sorted((bus for bus in found if bus is not None), key=lambda bus: bus.square)
 
     neighbours: dict[Bus, set[Bus]] = defaultdict(set)

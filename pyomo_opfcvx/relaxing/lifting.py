@@ -147,7 +147,7 @@ class Lifting:
         for symbol, limit in translation.branch_flow.current_limits(rows).items():
             ranges.state(symbol, 0.0, limit)
         for row in self._with_squares_bounded(rows):
-            if not isinstance(row.source, Line) and row.is_objective:
+            if row.is_objective:
                 cost = draft.checked.get(row, None)
                 cost = symbols.expression(row.body, draft.variable) if cost is None else cost
                 model.cost = Objective(expr=cost, sense=row.source.sense)

@@ -10,11 +10,10 @@ from pyomo.common.numeric_types import native_types
 from pyomo_opfcvx.algebra.expansion import Expander
 from pyomo_opfcvx.algebra.forms import Node, constant_value, is_constant
 from pyomo_opfcvx.algebra.polynomials import Polynomial, Substitution, add, constant, is_number
-from pyomo_opfcvx.algebra.trees import find_variable
 from pyomo_opfcvx.errors import ModelError
 from pyomo_opfcvx.model.staleness import inputs_of
 from pyomo_opfcvx.relaxing.buses import NoForm
-from pyomo_opfcvx.relaxing.draft import holds_anyway, left_side, relation, row_relation
+from pyomo_opfcvx.relaxing.draft import holds_anyway, left_side, placeholder, row_relation
 from pyomo_opfcvx.relaxing.magnitude_limits import signed_square
 from pyomo_opfcvx.relaxing.rows import Row
 from pyomo_opfcvx.relaxing.translation import Translation
@@ -30,6 +29,7 @@ class LiveRows(Expander):
         super().__init__(translation.symbols, lambda _: True)
         self.translation, self.inputs = translation, translation.rewriter.inputs
         self.retired = {id(self.symbols.nodes[symbol]) for symbol in translation.retired}
+        self._holds: dict[int, bool] = {}
         self._numbers = Expander(self.symbols, lambda fixed: id(fixed) in self.retired)
         self._defined = Substitution(self.symbols, translation.definitions.values)
         self._pinned = Substitution(self.symbols, translation.pinned)
@@ -41,8 +41,27 @@ class LiveRows(Expander):
 
     def is_leaf(self, node: Node) -> bool:
         if node.is_named_expression_type():
-            return find_variable(node, self.retired) is None
+            return not self._holds_voltages(node)
         return not node.is_expression_type()
+
+    def _holds_voltages(self, named: Node) -> bool:
+        """From the inside out, so that a long chain of named expressions is read only once."""
+        known, stack = self._holds, [named]
+        while stack:
+            inner, found, queue = [], False, [stack[-1].expr] if id(stack[-1]) not in known else []
+            for node in queue:  # grows as it is read
+                if node.__class__ in native_types:
+                    continue
+                if node.is_named_expression_type():
+                    inner.append(node)
+                elif node.is_expression_type():
+                    queue += node.args
+                found |= id(node) in self.retired or known.get(id(node), False)
+            if unknown := [node for node in inner if id(node) not in known]:
+                stack += unknown
+            else:
+                known.setdefault(id(stack.pop()), found)
+        return known[id(named)]
 
     def opened(self, expression: Node) -> list[Node]:
         """The named expressions in it that hold voltages."""
@@ -65,7 +84,7 @@ class LiveRows(Expander):
         if row.is_objective:
             return lambda node_of: self.symbols.expression(row.body, node_of)
         if holds_anyway(row):
-            return lambda _: relation(-math.inf, 0, 1)
+            return lambda _: placeholder()
         # Only this side keeps the sign of the constraint's dual.
         defined = left_side(row, self.symbols)
         defined = defined if row.body.get(((defined, 1),)) == 1 else -1
@@ -96,7 +115,7 @@ class LiveRows(Expander):
         if row.is_reshaped:
             writer = self._squared(body, lower, upper, row)
             return None if writer is None else (writer, frozen)
-        if row.is_loosened or row in translation.branch_flow.quotients:
+        if row.has_envelopes:
             body = translation.envelopes.loosen(body, row)
         if is_number(body) or not _agree(self._fixed(body, self._inputs_in(body)), row.body):
             return None
@@ -118,10 +137,7 @@ class LiveRows(Expander):
 
     def _rewritten(self, body: Polynomial, is_equation: bool) -> Polynomial:
         self._inputs_in(body)
-        free = {s: v for s, v in self.translation.pinned.items() if s in self.symbols.leaves(body)}
-        return self.translation.rewriter.rewrite(
-            self._pinned(body) if free else body, is_equation, True
-        )
+        return self.translation.rewriter.rewrite(self._pinned(body), is_equation, True)
 
     def _squared(self, body: Polynomial, lower: Node, upper: Node, row: Row) -> Writer | None:
         """lower <= slope |V| + offset <= upper, squared whatever the signs."""

@@ -17,7 +17,7 @@ _MAXIMUM = MaxExpression([0.0, 0.0])
 
 def signed_square(number: Node) -> Node:
     """It rises with its argument, so it keeps an inequality whatever the signs of its sides."""
-    return number * abs(number)
+    return number * (number**2) ** 0.5  # not every solver takes abs of a parameter
 
 
 def square_limit(row: Row, rewriter: Rewriter) -> None:

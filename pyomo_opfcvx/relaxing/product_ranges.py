@@ -73,7 +73,7 @@ class ProductRanges:
             lower, upper = ranges.declared(symbol)
             limits.append((Row(symbols.nodes[symbol], lower, {}, upper, Fate.ABSORBED), symbol, 1))
         for row, symbol, slope in limits:
-            bus = buses.by_part.get(symbol) or buses.by_magnitude.get(symbol)
+            bus = buses.of(symbol)
             if bus is None or bus.square not in buses.by_square:
                 continue
             lower, upper = row.limits(slope)

@@ -4,20 +4,25 @@ from __future__ import annotations
 
 from pyomo_opfcvx.algebra.polynomials import Polynomial, Substitution
 from pyomo_opfcvx.relaxing.buses import Buses
-from pyomo_opfcvx.relaxing.ranges import Ranges
 from pyomo_opfcvx.relaxing.rows import Fate, Row
 
 _ROUNDING = 1e-14
 
 
-def adopt_variables(buses: Buses, rows: list[Row], ranges: Ranges) -> None:
+def adopt_variables(buses: Buses, rows: list[Row]) -> None:
     """Where a row has become `variable == product`, let that variable be the product."""
     symbols, taken = buses.symbols, set(buses.products())
     new = {symbol for symbol in taken if symbols.nodes[symbol] is None}
     imaginary = {line.s: line for line in buses.lines.values()}
     adopted: dict[int, tuple[int, float]] = {}
     for row in rows:
-        if row.fate is not Fate.LIFTED or not row.is_homogeneous or len(row.body) > 3:
+        if (
+            row.fate is not Fate.LIFTED
+            or row.is_reshaped
+            or row.is_bounds
+            or not row.is_homogeneous
+            or len(row.body) > 3
+        ):
             continue
         slopes = symbols.slopes(row.body) or {}
         if len(slopes) != 2 or len(own := slopes.keys() & new) != 1:
@@ -62,6 +67,7 @@ def prune(buses: Buses, rows: list[Row]) -> None:
     idle -= {bus.parent for bus in buses.all} | {bus for bus in idle if bus.parent}
     buses.all = [bus for bus in buses.all if bus not in idle]
     buses.by_square = {bus.square: bus for bus in buses.all}
+    buses.idle_lines = {ends: k for ends, k in buses.lines.items() if not idle.isdisjoint(ends)}
     buses.lines = {
         ends: line
         for ends, line in buses.lines.items()

@@ -54,7 +54,7 @@ class Rewriter:
                 own = [(s, p) for s, p in monomial if self._holds_voltage(s)]
                 if len(own) != 1 or own[0][0] in symbols.atoms:
                     continue
-                bus = buses.by_part.get(own[0][0]) or buses.by_magnitude.get(own[0][0])
+                bus = buses.of(own[0][0])
                 if bus is None or bus.magnitude is None or own[0][1] != 2 * bus.exponent:
                     continue
                 for symbol, exponent in monomial:
@@ -221,7 +221,7 @@ class Rewriter:
         else:
             # The square of sqrt(W) - 1 is convex, but that shows only once it is multiplied out.
             has_roots = any(p % 1 for monomial in value for _, p in monomial)
-            is_bare = symbols.leaves(inner or {}) <= self.buses.variables | self.inputs
+            is_bare = symbols.leaves(inner or {}) - self.buses.variables <= self.inputs
             if inner is None or not (is_whole and has_roots and (exponent == 1 or is_bare)):
                 return _still(symbols.power(value, exponent)), 1
         waves: Waves = defaultdict(complex)

@@ -33,6 +33,7 @@ class Row:
     upper: float
     fate: Fate = Fate.KEPT
     is_loosened: bool = False
+    has_envelopes: bool = False
     is_reshaped: bool = False  # more was done to it than replacing its terms
     before: Polynomial | None = None  # the body in the voltages, until the identity is checked
     reason: str = ""  # for a refusal
@@ -48,7 +49,8 @@ class Row:
 
     @property
     def is_objective(self) -> bool:
-        return self.source.ctype is Objective
+        """An envelope of one of its terms has it as a source too, but has a limit."""
+        return self.lower == -math.inf and self.upper == math.inf and self.source.ctype is Objective
 
     @property
     def is_bounds(self) -> bool:

@@ -51,9 +51,9 @@ def _ratio(flows: list[Flow]) -> complex:
     own = np.array([flow for flow in flows if flow[0] or flow[1]]).reshape(-1, 4)
     if len(own) >= 2 and (own[:, 0].any() and own[:, 1].any()):
         own = np.array(flows)
-        (square, c, s), _, rank, _ = np.linalg.lstsq(own[:, [0, 2, 3]], -own[:, 1], rcond=1e-9)
+        square, c, s = np.linalg.lstsq(own[:, [0, 2, 3]], -own[:, 1], rcond=1e-9)[0]
         ratio = complex(c, s)
-        if rank == 3 and 0.5 < abs(ratio) < 2 and abs(abs(ratio) ** 2 - square) < 0.1:
+        if 0.5 < abs(ratio) < 2 and abs(abs(ratio) ** 2 - square) < 0.1:
             return ratio
     return 1.0
 

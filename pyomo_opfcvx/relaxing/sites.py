@@ -147,11 +147,13 @@ def half_planes(line: Line, products: ProductRanges) -> dict[str, Polynomial]:
         weights = -math.sin(angle), math.cos(angle)
         return combine(*((k, part) for k, part in zip(weights, (c, s)) if abs(k) > 1e-15))
 
+    is_signed = products.angles.signed_end(line) is not None
+    if is_signed and lower != upper:
+        return {}
     if lower < upper:
         return {"angle_min": combine((-1, turned(lower))), "angle_max": turned(upper)}
     if lower > upper:  # no angle is left, which only W = 0 can say
         return {"angle_fixed": s, "angle_min": c, "angle_max": combine((-1, c))}
     # The opposite direction solves the equation too, and is real if a magnitude can be negative.
-    is_signed = products.angles.signed_end(line) is not None
     facing = {} if is_signed else {"angle_facing": turned(lower + math.pi / 2)}
     return {"angle_fixed": turned(lower)} | facing

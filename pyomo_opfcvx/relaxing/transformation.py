@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import math
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from pyomo_opfcvx.model.expressions import add_constraints, add_variables
 from pyomo_opfcvx.model.formulations import Relaxation
 from pyomo_opfcvx.model.staleness import Snapshot, inputs_of, lineage
 from pyomo_opfcvx.relaxing.coupling import Coupling
-from pyomo_opfcvx.relaxing.draft import relation
+from pyomo_opfcvx.relaxing.draft import placeholder
 from pyomo_opfcvx.relaxing.live_rows import LiveRows, Writer
 from pyomo_opfcvx.relaxing.networks import describe
 from pyomo_opfcvx.relaxing.products import chosen_relaxation
@@ -94,7 +93,7 @@ class _Installation:
                 self.rewritten.append((source, writer))
             elif row.fate is Fate.ABSORBED:
                 # It stays active, so that a user who switches it off later is noticed.
-                self.rewritten.append((source, lambda _: relation(-math.inf, 0, 1)))
+                self.rewritten.append((source, lambda _: placeholder()))
                 inputs.append(source)
             self.frozen.append((source, inputs))
         # Named expressions are rewritten too, so that they still have values after a solve.

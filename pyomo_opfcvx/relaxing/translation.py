@@ -62,15 +62,16 @@ class Translation:
         self.angles = AngleRanges(self.buses, self.ranges)
         self.added = list(self.declared.ties)  # rows that stand for no one constraint
         self._rewrite(laws)
-        adopt_variables(self.buses, self.rows, self.ranges)
+        adopt_variables(self.buses, self.rows + self.added)
         self.rewriter.forget()
-        prune(self.buses, self.open_rows)
+        prune(self.buses, self.open_rows + self.added)
         self.angles.settle()
         self.products = ProductRanges(self.buses, self.ranges, self.angles, self.rows)
         estimate_lines(self.buses, self.open_rows)
         self.draft = Draft(self.symbols, self.ranges)
         self.envelopes = Envelopes(self.buses, self.ranges, self.rewriter.inputs)
         self._convexify()
+        self._note_direct_current()
         self.buses.is_complete = True
 
     @property
@@ -184,6 +185,7 @@ class Translation:
             if not (row.is_reshaped if row in waiting else row.is_equation):
                 self._rewrite_row(row)
         check_identities(self.buses, self.ranges, [*rows, *self.added])
+        self.added = [row for row in self.added if row.is_open]
         for row in rows:
             if row.is_open and symbols.slopes(row.body) is None:
                 square_limit(row, rewriter)
@@ -206,11 +208,7 @@ class Translation:
         except NoForm as refusal:
             if row.is_bounds:
                 row.leave_out()
-            elif (
-                symbols.slopes(row.body)
-                and len(leaves) == 1
-                and leaves <= buses.by_part.keys() | buses.by_magnitude.keys()
-            ):
+            elif symbols.slopes(row.body) and len(leaves) == 1 and buses.of(*leaves):
                 row.fate = Fate.ABSORBED  # judged with the variable's bounds
             else:
                 own = sorted(symbols.leaves(refusal.term) & buses.variables)
@@ -252,7 +250,8 @@ class Translation:
             term = symbols.text(refusal.term)
             row.refuse(f"is not convex, and the term {term} has no envelope: {refusal.advice}")
             return
-        row.is_loosened = row not in self.branch_flow.quotients
+        row.has_envelopes = True
+        row.is_loosened = bool(self.buses.lines) or row not in self.branch_flow.quotients
         if self.draft.is_convex(row):
             return
         sign = float(row.source.sense) if row.is_objective else 1 if row.lower == -math.inf else -1
@@ -275,6 +274,11 @@ class Translation:
         if not self.symbols.leaves(culprit).isdisjoint(self.buses.by_square):
             shape, advice = f"{shape} in the squared voltages", "state it in |V|² instead"
         return f"is not {shape}, because of the term {self.symbols.text(culprit)}; {advice}"
+
+    def _note_direct_current(self) -> None:
+        if products := {line.c for line in self.buses.direct_current_lines()}:
+            for row in self.open_rows:
+                row.is_loosened |= not products.isdisjoint(self.symbols.leaves(row.body))
 
     def _tie(self, bus: Bus, parent: Bus) -> None:
         device = bus.shift[0][0] if bus.shift or bus.tap is None else bus.tap[0]
