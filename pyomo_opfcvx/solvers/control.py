@@ -137,11 +137,8 @@ def _in_main_thread() -> bool:
 @contextmanager
 def _signals_handled_through(call: Callable[..., Any]) -> Iterator[None]:
     """Handlers run as a callback is entered, where no `try` in the callback can reach them."""
-    wrappers = {
-        number: partial(call, handler)
-        for number in (_SIGNALS if _in_main_thread() else ())
-        if callable(handler := signal.getsignal(number))
-    }
+    handlers = {number: signal.getsignal(number) for number in _SIGNALS if _in_main_thread()}
+    wrappers = {number: partial(call, own) for number, own in handlers.items() if callable(own)}
     try:
         for number, wrapper in wrappers.items():
             signal.signal(number, wrapper)
@@ -149,7 +146,7 @@ def _signals_handled_through(call: Callable[..., Any]) -> Iterator[None]:
     finally:
         for number, wrapper in wrappers.items():
             if signal.getsignal(number) is wrapper:  # a handler may have installed another
-                signal.signal(number, wrapper.args[0])
+                signal.signal(number, handlers[number])
 
 
 def solver_threads() -> int | None:

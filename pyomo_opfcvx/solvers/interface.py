@@ -147,7 +147,11 @@ class Solver(OptSolver, ABC):
         return results
 
     def outcome(
-        self, model: Block, seconds: Any, options: Mapping[str, Any], logs: Sequence[TextIO]
+        self,
+        model: Block,
+        seconds: float | None,
+        options: Mapping[str, Any],
+        logs: Sequence[TextIO],
     ) -> Outcome:
         """Solve, with the solver's output going to each of the logs, and load nothing."""
         if seconds is not None and not (isinstance(seconds, Real) and float(seconds) >= 0):

@@ -194,6 +194,7 @@ def _append_domain(task: Any, segment: Segment) -> int:
             return task.appendprimalexpconedomain()
         case Cone.POWER:
             return task.appendprimalpowerconedomain(3, [segment.exponent, 1 - segment.exponent])
+    raise ValueError(f"MOSEK has no {segment.cone.name.lower()} cone; embed it in a real one first")
 
 
 def _parameter(name: Any) -> str:

@@ -46,8 +46,8 @@ class _Rows:
     def __init__(self, program: Program, x: ca.MX) -> None:
         self.program, self.x, self.width = program, x, program.width
         self.shapes = [_Shape(terms, x) for terms in program.terms]
-        self.order = _joined([shape.terms for shape in self.shapes])
-        self.terms = _stacked([shape.value for shape in self.shapes])
+        self.order: Array = _joined([shape.terms for shape in self.shapes])
+        self.terms: ca.MX = _stacked([shape.value for shape in self.shapes])
 
     def values(self, span: slice) -> ca.MX:
         rows = self.program.rows[span][:, np.append(np.arange(self.width), self.width + self.order)]

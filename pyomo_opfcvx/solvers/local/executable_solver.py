@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -39,7 +40,10 @@ class ExecutableSolver:
 
 def _pyomo_model(program: Program) -> pyo.ConcreteModel:
     model, rows = pyo.ConcreteModel(), program.rows
-    box, limits = (np.where(np.isinf(b), None, b).T for b in (program.box, program.row_limits))
+    box, limits = (
+        [[None if math.isinf(end) else end for end in pair] for pair in bounds.T.tolist()]
+        for bounds in (program.box, program.row_limits)
+    )
     model.x = pyo.Var(range(program.width), bounds=lambda _, k: tuple(box[k]))
     columns = np.empty(rows.shape[1], dtype=object)
     for k, variable in model.x.items():
@@ -55,6 +59,6 @@ def _pyomo_model(program: Program) -> pyo.ConcreteModel:
 
     model.cost = pyo.Objective(expr=body(0))
     model.rows = pyo.Constraint(
-        range(len(limits)), rule=lambda _, k: (limits[k, 0], body(k + 1), limits[k, 1])
+        range(len(limits)), rule=lambda _, k: (limits[k][0], body(k + 1), limits[k][1])
     )
     return model

@@ -92,13 +92,14 @@ class ScreenedSolver:
 
     def _scout(self, start: Iterate, budget: Budget, options: Mapping[str, Any]) -> Iterate | None:
         """Add limits until a point on the central path meets them all, and return that point."""
-        reached, resume = None, {}
+        reached: Iterate | None = None
         for _ in range(_MOST_SCOUTS):
+            resume = {} if reached is None else _RESUME
             found = self._run(reached or start, budget, {**options, **_SCOUT, **resume})
             violates = self._violates(found)
             self._give_those_near(found.last.x)
             # A run that got lost still shows where the limits are missed.
-            reached, resume = (found.last, _RESUME) if found.stop.converged else (None, {})
+            reached = found.last if found.stop.converged else None
             if not violates or budget.stop is not None:
                 break
         return reached
