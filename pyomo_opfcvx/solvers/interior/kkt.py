@@ -100,14 +100,15 @@ class NewtonSystem:
         return d
 
     def refine(self, d: Direction, dual: Array, weights: Array, allowed: float, most: int) -> float:
-        """Correct a direction until the weighted sum of its errors is allowed, and return that sum.
+        """Correct a direction until the weighted sum of its errors is allowed. Returns the first sum.
 
         This is the method of conjugate residuals, with the factors as its preconditioner. It often
         gains nothing for several rounds, while it learns the few pivots that are wrong.
         """
         error = self._errors(d, dual) * weights
         earlier: list[tuple[Array, Array]] = []
-        while (size := float(np.abs(error).sum())) > allowed and len(earlier) < most:
+        size = first = float(np.abs(error).sum())
+        while size > allowed and len(earlier) < most:
             correction = self._correction(error / weights)
             step, effect = correction.all, self._errors(correction, 0.0) * weights
             for other_step, other_effect in earlier:
@@ -122,7 +123,8 @@ class NewtonSystem:
             length = error @ effect
             d.all -= length * step
             error -= length * effect
-        return size
+            size = float(np.abs(error).sum())
+        return first
 
     def _errors(self, d: Direction, dual: Array | float) -> Array:
         """In the dual equations, then in the primal ones. The rest hold by construction."""

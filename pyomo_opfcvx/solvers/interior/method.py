@@ -20,6 +20,7 @@ from pyomo_opfcvx.solvers.interior.start import Centre, Start
 from pyomo_opfcvx.solvers.interior.threads import Team
 
 _WORTH_THREADS = 4e-3  # seconds for one factorisation
+_NEAR_THE_END = 1e-3
 _CHEAP = 1e-3  # the same, below which a second path is followed for the last digits
 
 
@@ -78,10 +79,11 @@ class Solver:
     def _deserves_another_path(
         self, stop: Stop, progress: Progress, settings: ConicSettings
     ) -> bool:
-        if stop is not Stop.NEARLY_CONVERGED:
-            return stop is Stop.FAILED
-        is_rough = progress.of_x.error > max(20 * settings.tolerance, 1e-7)
-        return is_rough and (settings.careful or self._seconds < _CHEAP)
+        """Rounding, which is what stops a path near its end, stops the other path too."""
+        if stop not in (Stop.NEARLY_CONVERGED, Stop.FAILED):
+            return False
+        enough = max(20 * settings.tolerance, 1e-7) if self._seconds < _CHEAP else _NEAR_THE_END
+        return progress.of_x.error > enough
 
 
 def _follow(path: InfeasiblePath, progress: Progress, settings: ConicSettings) -> Stop:

@@ -17,7 +17,8 @@ _ALLOWED_ERROR = 0.1  # a direction's, as a share of the complementarity
 _MOST_REFINEMENTS = 15
 # The infeasibility may fall this much further than μ. Where the feasible set has no inside, the
 # multipliers grow by the same factor, and take the factorisation's accuracy with them.
-_LEAD, _CAREFUL_LEAD = 100.0, 10.0
+_LEAD, _LEAST_LEAD = 100.0, 2.0
+_WARNING = 3e-3  # of the allowed error: from here on, the lead is given up
 _FURTHEST = 1.12  # beyond this, the step is a whole one anyway
 
 
@@ -40,6 +41,7 @@ class InfeasiblePath:
         self.point, self.last = point, (0.0, 0.0)
         self._system, self._cones, self._objective = system, system.cones, objective
         self._degree, self._careful = system.cones.degree, careful
+        self._lead = _LEAST_LEAD if careful else _LEAD
         self._aim = np.zeros(len(point.s))
         self._infeasibility = self._share = 1.0  # of the starting residual; and what to remove next
         self.residuals = self._residuals()
@@ -75,14 +77,16 @@ class InfeasiblePath:
 
     def _refined(self, residuals: Residuals, aim: Array) -> Direction:
         direction, most = self._system.direction(residuals, aim), _MOST_REFINEMENTS << self._careful
-        self._system.refine(direction, residuals.dual, self._weights, self._allowed, most)
+        error = self._system.refine(direction, residuals.dual, self._weights, self._allowed, most)
+        if error > _WARNING * self._allowed:
+            self._lead = max(self._lead / 3, _LEAST_LEAD)
         return direction
 
     def _predict(self) -> Direction:
         return self._system.direction(self.residuals, -self._cones.point, whole=False)
 
     def _correct(self, guess: Direction, centring: float, mu: float) -> Direction:
-        kept = centring * mu / (_CAREFUL_LEAD if self._careful else _LEAD)
+        kept = centring * mu / self._lead
         self._share = 1 - kept / self._infeasibility if kept < self._infeasibility else 0.0
         aim = self._cones.aim(guess.scaled_s, guess.scaled_z, centring * mu, self._aim)
         return self._refined(self.residuals.times(1.0, self._share), aim)
