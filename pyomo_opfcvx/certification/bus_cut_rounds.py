@@ -19,7 +19,7 @@ from pyomo_opfcvx.model.layout import Layout
 
 _SHARE, _FEWEST = 0.05, 30  # of the buses, in one round
 _PROGRESS = 0.1  # the share of the gap that a round must close to earn another
-_CHEAP = 1.0  # seconds; with cuts on every bus at no more than this, there is one round
+_CHEAP = 0.2  # seconds; with cuts on every bus at no more than this, there is one round
 _ROUNDS_SECONDS = 60.0  # after the first, unless a time limit allows more
 _MOST_ROUNDS = 8
 

@@ -178,7 +178,7 @@ class GapCloser:
             self._solve(region)
             if TRACE:
                 print(
-                    f"{time.process_time():.1f} size {size} solves {probing.solves} kept {kept} probe {t1 - t0:.2f} solve {time.process_time() - t1:.2f} gap {100 * (1 - region.bound / self.bounds.upper):.4f} {region.relaxed and region.relaxed.solution.stop.name}",  # noqa: E501
+                    f"{time.process_time():.1f} size {size} solves {probing.solves} kept {kept} probe {t1 - t0:.2f} solve {time.process_time() - t1:.2f} gap {100 * (1 - region.bound / self.bounds.upper):.4f} {region.loosening:.0e} {region.relaxed and region.relaxed.solution.stop.name}",  # noqa: E501
                     flush=True,
                 )
             self._publish()

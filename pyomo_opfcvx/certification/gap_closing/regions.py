@@ -7,12 +7,14 @@ from dataclasses import dataclass, field
 
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.certification.relaxation.blocks import Blocks
-from pyomo_opfcvx.certification.relaxation.relaxed_problem import Relaxed, RelaxedProblem
+from pyomo_opfcvx.certification.relaxation.relaxed_problem import LOOSENING, Relaxed, RelaxedProblem
 from pyomo_opfcvx.network.cuts import Domain
 from pyomo_opfcvx.proof.compressed_multipliers import compress, decompress, with_shift
 from pyomo_opfcvx.proof.tree import Node, Step
 from pyomo_opfcvx.proof.voltage_dual import VoltageDual, VoltageMultipliers, cost_bound
 from pyomo_opfcvx.solvers.conic.problem import ConicSettings
+
+_LEAST_LOOSENING = 1e-7
 
 
 @dataclass(order=True)
@@ -23,6 +25,7 @@ class Region:
     node: Node = field(compare=False)
     domain: Domain = field(compare=False)
     ceiling: float = field(compare=False, default=math.inf)
+    loosening: float = field(compare=False, default=LOOSENING)
     relaxed: Relaxed | None = field(compare=False, default=None)  # over the domain as it is
     relaxation: RelaxedProblem | None = field(compare=False, default=None)
 
@@ -36,7 +39,8 @@ class Region:
         if self.domain.is_empty:
             self.bound = max(self.bound, self.ceiling)
             return
-        self.relaxation = RelaxedProblem(blocks, dual := blocks.problem.dual.over(self.domain))
+        dual = blocks.problem.dual.over(self.domain)
+        self.relaxation = RelaxedProblem(blocks, dual, self.loosening)
         self.relaxed = relaxed = self.relaxation.solve(solver, settings)
         if relaxed.value == -math.inf:
             self.relaxed = None
@@ -45,6 +49,10 @@ class Region:
             loss = max(loss, 0.2 * (relaxed.value - settings.target))
         else:
             loss = 0.2 * dual(relaxed.multipliers)
+        if self.relaxation.loosening_loss(relaxed.solution) > 0.15 * (
+            settings.target - relaxed.value
+        ):
+            self.loosening = max(self.loosening / 3, _LEAST_LOOSENING)
         packed, value = _stored(dual, relaxed, loss)
         self.node.steps.append(Step(packed, bound=min(value, self.ceiling)))
         self.bound = max(self.bound, min(value, self.ceiling))

@@ -23,7 +23,7 @@ from pyomo_opfcvx.solvers.control import Stop
 _LOSS, _SMALL_LOSS, _SMALL_ROWS = 1e-5, 5e-7, 2000
 PRICES_PER_UNIT = 20  # the solvers count the objective in this many typical prices
 # "No current" leaves no interior, so the solver's bus cuts are this much looser than the proof's.
-LOOSENING = 1e-5
+LOOSENING = 1e-4
 # A voltage with no upper limit is rewarded by this share of a price, so that rounding cannot
 # give it a negative slope and the bound none.
 _VOLTAGE_REWARD = 1e-7
@@ -50,7 +50,8 @@ class Relaxed:
 class RelaxedProblem:
     """`conic` is that of the blocks, and then those of the dual function's rows that can bind."""
 
-    def __init__(self, blocks: Blocks, dual: VoltageDual) -> None:
+    def __init__(self, blocks: Blocks, dual: VoltageDual, loosening: float = LOOSENING) -> None:
+        self.loosening = loosening
         self.blocks, self.dual, self.problem = blocks, dual, blocks.problem
         graph, conic = dual.graph, blocks.conic
         self.price = self.problem.typical_price
@@ -102,6 +103,12 @@ class RelaxedProblem:
         better = max(best, second, key=lambda relaxed: relaxed.value)
         seconds = found.seconds + second.solution.seconds
         return replace(better, solution=replace(better.solution, seconds=seconds))
+
+    def loosening_loss(self, found: ConicSolution) -> float:
+        """About how much higher the bound would be if the bus cuts were not loosened."""
+        family = self._bus_rows[0]
+        on_cuts = found.z[len(found.z) - len(family) :]
+        return self.loosening * float(on_cuts @ (family < BUS_FAMILIES.index("active_min")))
 
     def read(self, found: ConicSolution) -> Relaxed:
         is_ray = found.stop is Stop.INFEASIBLE
@@ -209,7 +216,7 @@ class RelaxedProblem:
         family, bus = chosen = np.nonzero(wanted)
         rows = widened(cuts.rows(dual.circuit, family, bus), width)
         rows = rows + sp.diags_array(cuts.on_current[chosen]) @ currents[bus]
-        slack = LOOSENING * dual.graph.power_scale * (family < first)
+        slack = self.loosening * dual.graph.power_scale * (family < first)
         return chosen, rows.tocsr(), cuts.limit[chosen] + slack
 
 
