@@ -10,7 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_opfcvx.certification.gap_closing.probes import choose_split
+from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.certification.gap_closing.probes import (
+    best_ranges,
+    choose_split,
+    coordinates,
+    worth_of_ranges,
+)
 from pyomo_opfcvx.certification.gap_closing.regions import Region
 from pyomo_opfcvx.certification.gap_closing.tightening import Round
 from pyomo_opfcvx.certification.layouts import strongest_that_fits
@@ -25,13 +31,14 @@ from pyomo_opfcvx.solvers.control import Budget, one_blas_thread
 DEFAULT_SECONDS = 600.0
 _FEWEST_SOLVES = 6  # of the whole relaxation, for which its blocks must leave time
 _RESCUE_SOLVES, _RESCUE_SECONDS = 400, 10.0
-LINES_PER_ROUND = 4
-FIRST_SIZE = 30
+RANGES_PER_ROUND = 12
+FIRST_SIZE = 120
 # Tightening goes on while some rounds in a row close this share of what is left of the gap. The
 # root is worth more patience.
 _ROOT_PATIENCE, _ROOT_PROGRESS = 1.5, 0.1
 _NODE_PATIENCE, _NODE_PROGRESS = 0.3, 0.25
 TRACE = False
+DECAY = 0.85
 
 
 def close_the_gap(search: Search, jobs: int = 1) -> None:
@@ -157,34 +164,42 @@ class GapCloser:
         patience, progress = (
             (_ROOT_PATIENCE, _ROOT_PROGRESS) if is_root else (_NODE_PATIENCE, _NODE_PROGRESS)
         )
-        recency, history = np.zeros(graph.line_count), [region.bound]
+        rest: dict[str, Array] = {}
+        history = [region.bound]
         while not self._is_done(region):
             assert region.products is not None
             is_whole = 2 * self.size >= graph.bus_count
             size = graph.bus_count if is_whole else self.size
-            count = LINES_PER_ROUND * max(graph.bus_count // (2 * size), 1)
-            # The loosest lines, less those that have just had their turn.
-            mismatch = line_mismatch(graph, region.products)
-            score = (mismatch + 0.01 * mismatch.max(initial=1e-12)) * 0.05**recency
-            lines = np.argsort(-score)[:count]
-            recency *= 0.8
-            recency[lines] += 1
+            count = RANGES_PER_ROUND * max(graph.bus_count // (4 * size), 1)
+            assert region.relaxation is not None and region.relaxed is not None
+            worth = worth_of_ranges(region.relaxation, region.relaxed, region.domain)
+            # A range that has just had its turn needs the others to move first.
+            rest = {q: DECAY * rest.get(q, np.zeros(len(x))) for q, x in worth.items()}
+            ranges = best_ranges({q: x * 0.05 ** rest[q] for q, x in worth.items()}, count)
+            before_round = region.domain.copy()
             t0 = time.process_time()
             probing = Round(region, self.cutoff, self.bounds.conic_solver, self._settings())
-            probing.run(lines.tolist(), size, self.pool, self.jobs)
+            probing.run(ranges, size, self.pool, self.jobs)
             self.solves += probing.solves
+            for quantity, k in ranges:
+                old, new = (
+                    np.ptp(d.range_of(quantity)[:, k]) for d in (before_round, region.domain)
+                )
+                rest[quantity][k] += 1 if new < 0.8 * old else 2
             t1 = time.process_time()
             kept = len(region.node.steps[-1].probes)
             self._solve(region)
             if TRACE:
                 print(
-                    f"{time.process_time():.1f} size {size} solves {probing.solves} kept {kept} probe {t1 - t0:.2f} solve {time.process_time() - t1:.2f} gap {100 * (1 - region.bound / self.bounds.upper):.4f} {region.loosening:.0e} {region.relaxed and region.relaxed.solution.stop.name}",  # noqa: E501
+                    f"{time.process_time():.1f} size {size} {[sum(r[0] == q for r in ranges) for q in worth]} solves {probing.solves} kept {kept} probe {t1 - t0:.2f} solve {time.process_time() - t1:.2f} gap {100 * (1 - region.bound / self.bounds.upper):.4f} {region.loosening:.0e} {region.relaxed and region.relaxed.solution.stop.name}",  # noqa: E501
                     flush=True,
                 )
             self._publish()
             self._restart(region)
             history.append(region.bound)
-            window = max(int(patience * graph.line_count / count), 1 + is_root) if is_whole else 4
+            window = (
+                max(int(patience * 3 * graph.line_count / count), 1 + is_root) if is_whole else 4
+            )
             if len(history) > window:
                 before = history[-window - 1]
                 if not region.bound - before > progress * (self.cutoff - before):
@@ -195,7 +210,10 @@ class GapCloser:
     def _branch(self, region: Region) -> None:
         split = None
         if not self._is_done(region) and region.products is not None:
-            split = choose_split(self.problem.dual.circuit, region.domain, region.products)
+            assert region.relaxation is not None and region.relaxed is not None
+            worth = worth_of_ranges(region.relaxation, region.relaxed, region.domain)
+            at = coordinates(self.problem.dual.circuit, region.domain, region.products)
+            split = choose_split(worth, region.domain, at)
         if split is None:
             self.closed = min(self.closed, region.bound)
             return

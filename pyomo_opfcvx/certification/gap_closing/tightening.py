@@ -1,4 +1,4 @@
-"""One round of bound tightening: reduced costs, then probes of a few lines, in parallel."""
+"""One round of bound tightening: reduced costs, then probes of a few ranges, in parallel."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.certification.gap_closing.neighbourhood import Neighbourhood
-from pyomo_opfcvx.certification.gap_closing.probes import coordinates, line_probes
+from pyomo_opfcvx.certification.gap_closing.probes import Range, coordinates, probes_of
 from pyomo_opfcvx.certification.gap_closing.regions import Region
 from pyomo_opfcvx.proof.compressed_multipliers import compress, decompress, with_shift
 from pyomo_opfcvx.proof.narrowing import Probe, narrow_by_reduced_costs
@@ -22,7 +22,8 @@ from pyomo_opfcvx.solvers.conic.backends import for_objectives
 from pyomo_opfcvx.solvers.conic.problem import ConicSettings, ConicSolution
 
 _WORTHWHILE = 0.05  # the share of a range that a probe must stand to remove
-PROBE_TOLERANCE = 1e-6
+PROBE_TOLERANCE = 1e-5
+MIDDLE = 3
 
 
 class Round:
@@ -46,13 +47,13 @@ class Round:
         # The least and the most that each quantity has been in any solution of this round.
         self._reached = {quantity: np.array([x, x]) for quantity, x in self._at.items()}
 
-    def run(self, lines: list[int], size: int, pool: Executor, jobs: int) -> None:
-        """Probe each line within a neighbourhood of `size` buses, and narrow the region."""
+    def run(self, ranges: list[Range], size: int, pool: Executor, jobs: int) -> None:
+        """Probe each range within a neighbourhood of `size` buses, and narrow the region."""
         region, graph, room = self.region, self.dual.graph, math.inf
         if self.cutoff < math.inf:
             reached = self.relaxation.conic.objective(self.optimum.x)
             room = self.cutoff - min(reached, region.bound)
-        tasks = list(self._tasks(lines, size))
+        tasks = list(self._tasks(ranges, size))
         if len(tasks) < jobs:
             tasks *= jobs // max(len(tasks), 1)  # threads share a task's queue
         shares = pool.map(lambda task: self._work(*task, room), tasks)
@@ -64,33 +65,27 @@ class Round:
         region.ceiling = min(region.ceiling, self.cutoff)
 
     def _tasks(
-        self, lines: list[int], size: int
+        self, ranges: list[Range], size: int
     ) -> Iterator[tuple[Array, deque[tuple[Probe, int]]]]:
-        """A neighbourhood around each line, which also serves the lines near its middle."""
-        graph, has_cut = self.dual.graph, self.relaxation.blocks.squared_currents[1]
-        taken: set[Probe] = set()
-        while lines:
-            is_near = np.full(graph.bus_count, size >= graph.bus_count)
-            served = lines
+        """A neighbourhood around each range, which also serves the ranges near its middle."""
+        graph, domain = self.dual.graph, self.region.domain
+        places = {
+            (q, k): graph.ends[k] if q in ("angle", "active", "reactive") else (k,)
+            for q, k in ranges
+        }
+        while places:
+            is_near, served = np.full(graph.bus_count, size >= graph.bus_count), list(places)
             if not is_near.any():
-                order = breadth_first_order(graph.adjacency, graph.ends[lines[0]][0], False, False)
-                middle = {*order[: size // 4].tolist(), *graph.ends[lines[0]]}
-                served = [line for line in lines if middle.issuperset(graph.ends[line])]
-                is_near[order[:size]] = True
-                is_near[
-                    graph.adjacency[np.ravel([graph.ends[line] for line in served])].indices
-                ] = True
-            lines = [line for line in lines if line not in served]
-            sides = {
-                probe: side
-                for line in served
-                for probe, side in line_probes(
-                    self.circuit, self.region.domain, line, self._at["angle"].item(line), has_cut
-                )
-                if probe not in taken
-            }
-            taken |= sides.keys()
-            yield is_near, deque(sides.items())
+                centre = places[served[0]]
+                order = breadth_first_order(graph.adjacency, centre[0], False, False)
+                middle = {*order[: size // MIDDLE].tolist(), *centre}
+                served = [chosen for chosen in served if middle.issuperset(places[chosen])]
+                buses = [bus for chosen in served for bus in places[chosen]]
+                is_near[[*order[:size], *buses, *graph.adjacency[buses].indices]] = True
+            for chosen in served:
+                del places[chosen]
+            sides = (probes_of((q, k), domain, self._at[q].item(k)) for q, k in served)
+            yield is_near, deque(probe for pair in sides for probe in pair)
 
     def _work(
         self, is_near: Array, waiting: deque[tuple[Probe, int]], room: float
