@@ -178,7 +178,7 @@ class BestBounds:
         if verdict == "infeasible":
             return f"No operating point exists: a checked dual ray ({self.method}) proves it."
         difference = abs(self.upper - self.lower)
-        if verdict == "certified" and difference > self.tol * abs(self.upper):
+        if verdict == "certified" and self.zero_margin and difference > self.tol * abs(self.upper):
             return (
                 f"The solution's cost, {self.upper:.3g}, is zero to the feasibility tolerance, and "
                 f"the lower bound differs from it by {difference:.3g}."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -28,6 +28,7 @@ class Problem(ABC):
     notes: list[str]
     graph: Graph
     local_solver: str | None = None  # which IPOPT has run
+    integers: Sequence[Any] = ()
     has_zero_gap_test = False
     has_angle_rows = False  # whether `conic` holds the angle limits itself
 

@@ -52,7 +52,7 @@ def bound_automatically(search: Search, cuts: bool = False) -> None:
         _rescue(search)
     if search.best is not None and search.graph.bus_count <= _SMALL_NETWORK:
         run_starts(search, _EXTRA_STARTS, seed=0, until=lambda: bounds.is_settled)
-    if search.best is None:
+    if search.best is None and not search.problem.integers:
         try_to_prove_infeasible(search)
     if bounds.lower == -math.inf and bounds.budget.stop is None:
         bounds.notes.append("No relaxation gave a valid bound; give every variable finite bounds.")

@@ -10,12 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.certification.gap_closing.probes import (
     best_ranges,
-    choose_split,
     coordinates,
-    worth_of_ranges,
+    split_of,
 )
 from pyomo_opfcvx.certification.gap_closing.regions import Region
 from pyomo_opfcvx.certification.gap_closing.tightening import Round
@@ -35,8 +33,8 @@ RANGES_PER_ROUND = 12
 FIRST_SIZE = 120
 # Tightening goes on while some rounds in a row close this share of what is left of the gap. The
 # root is worth more patience.
-_ROOT_PATIENCE, _ROOT_PROGRESS = 1.5, 0.1
-_NODE_PATIENCE, _NODE_PROGRESS = 0.3, 0.25
+ROOT_ROUNDS, ROOT_PROGRESS, NODE_PROGRESS = 3, 0.1, 0.15
+TRIAL_SPLITS = 4
 TRACE = False
 DECAY = 0.85
 
@@ -160,68 +158,75 @@ class GapCloser:
 
     def _tighten(self, region: Region) -> None:
         """Tighten for as long as that closes the gap faster than splitting is likely to."""
-        graph, is_root = self.problem.graph, region.node is self.root
-        patience, progress = (
-            (_ROOT_PATIENCE, _ROOT_PROGRESS) if is_root else (_NODE_PATIENCE, _NODE_PROGRESS)
+        window, progress = (
+            (ROOT_ROUNDS, ROOT_PROGRESS) if region.node is self.root else (1, NODE_PROGRESS)
         )
-        rest: dict[str, Array] = {}
         history = [region.bound]
         while not self._is_done(region):
-            assert region.products is not None
-            is_whole = 2 * self.size >= graph.bus_count
-            size = graph.bus_count if is_whole else self.size
-            count = RANGES_PER_ROUND * max(graph.bus_count // (4 * size), 1)
-            assert region.relaxation is not None and region.relaxed is not None
-            worth = worth_of_ranges(region.relaxation, region.relaxed, region.domain)
-            # A range that has just had its turn needs the others to move first.
-            rest = {q: DECAY * rest.get(q, np.zeros(len(x))) for q, x in worth.items()}
-            ranges = best_ranges({q: x * 0.05 ** rest[q] for q, x in worth.items()}, count)
-            before_round = region.domain.copy()
-            t0 = time.process_time()
-            probing = Round(region, self.cutoff, self.bounds.conic_solver, self._settings())
-            probing.run(ranges, size, self.pool, self.jobs)
-            self.solves += probing.solves
-            for quantity, k in ranges:
-                old, new = (
-                    np.ptp(d.range_of(quantity)[:, k]) for d in (before_round, region.domain)
-                )
-                rest[quantity][k] += 1 if new < 0.8 * old else 2
-            t1 = time.process_time()
-            kept = len(region.node.steps[-1].probes)
-            self._solve(region)
-            if TRACE:
-                print(
-                    f"{time.process_time():.1f} size {size} {[sum(r[0] == q for r in ranges) for q in worth]} solves {probing.solves} kept {kept} probe {t1 - t0:.2f} solve {time.process_time() - t1:.2f} gap {100 * (1 - region.bound / self.bounds.upper):.4f} {region.loosening:.0e} {region.relaxed and region.relaxed.solution.stop.name}",  # noqa: E501
-                    flush=True,
-                )
+            is_whole = 2 * self.size >= self.problem.graph.bus_count
+            self._probe(region, self.problem.graph.bus_count if is_whole else self.size)
             self._publish()
             self._restart(region)
             history.append(region.bound)
-            window = (
-                max(int(patience * 3 * graph.line_count / count), 1 + is_root) if is_whole else 4
+            before = history[-window - 1] if len(history) > window else None
+            # With no point to measure against, the bound itself stands in for the gap.
+            gap = (
+                None
+                if before is None
+                else self.cutoff - before
+                if self.cutoff < math.inf
+                else abs(before) / 100
             )
-            if len(history) > window:
-                before = history[-window - 1]
-                if not region.bound - before > progress * (self.cutoff - before):
-                    if is_whole:
-                        return
-                    self.size, history = 2 * self.size, history[-1:]
+            if gap is not None and not region.bound - before > progress * gap:
+                if is_whole:
+                    return
+                self.size, history = 2 * self.size, history[-1:]
+
+    def _probe(self, region: Region, size: int) -> None:
+        """One round, and the bound that follows from it."""
+        count = RANGES_PER_ROUND * max(self.problem.graph.bus_count // size, 1)
+        worth, before = region.worth(), region.domain.copy()
+        # A range that has just had its turn needs the others to move first.
+        region.rest = {q: DECAY * region.rest.get(q, np.zeros(len(x))) for q, x in worth.items()}
+        ranges = best_ranges({q: x * 0.05 ** region.rest[q] for q, x in worth.items()}, count)
+        t0 = time.process_time()
+        probing = Round(region, self.cutoff, self.bounds.conic_solver, self._settings())
+        probing.run(ranges, size, self.pool, self.jobs)
+        self.solves += probing.solves
+        for quantity, k in ranges:
+            old, new = (np.ptp(d.range_of(quantity)[:, k]) for d in (before, region.domain))
+            region.rest[quantity][k] += 1 if new < 0.8 * old else 2 if new < old else 4
+        t1 = time.process_time()
+        kept = len(region.node.steps[-1].probes)
+        self._solve(region)
+        if TRACE:
+            print(
+                f"{time.process_time():.1f} size {size} {[sum(r[0] == q for r in ranges) for q in worth]} solves {probing.solves} kept {kept} probe {t1 - t0:.2f} solve {time.process_time() - t1:.2f} gap {100 * (1 - region.bound / self.bounds.upper):.4f} all {100 * (1 - self.lower / self.bounds.upper):.4f} open {len(self.open)} {region.loosening:.0e} {region.relaxed and region.relaxed.solution.stop.name}",
+                flush=True,
+            )  # noqa: E501
 
     def _branch(self, region: Region) -> None:
-        split = None
-        if not self._is_done(region) and region.products is not None:
-            assert region.relaxation is not None and region.relaxed is not None
-            worth = worth_of_ranges(region.relaxation, region.relaxed, region.domain)
-            at = coordinates(self.problem.dual.circuit, region.domain, region.products)
-            split = choose_split(worth, region.domain, at)
-        if split is None:
+        """Try the splits of a few ranges, and keep the one that raises both halves most."""
+        ranges = [] if self._is_done(region) else best_ranges(region.worth(), TRIAL_SPLITS)
+        if not ranges or region.products is None:
             self.closed = min(self.closed, region.bound)
             return
-        self.splits += 1
-        region.node.split, region.node.children = split, [Node(), Node()]
-        halves = zip(region.node.children, split.halves(region.domain))
-        children = [replace(region, node=node, domain=half) for node, half in halves]
-        for child in self.pool.map(self._solve, children):
+        at = coordinates(self.problem.dual.circuit, region.domain, region.products)
+        splits = [split_of((q, k), region.domain, at[q].item(k)) for q, k in ranges]
+        halves = [
+            replace(region, node=Node(), domain=half)
+            for split in splits
+            for half in split.halves(region.domain)
+        ]
+        solved = list(self.pool.map(self._solve, halves))
+        room = self.cutoff - region.bound if self.cutoff < math.inf else abs(region.bound) + 1
+        gains = np.clip([half.bound - region.bound for half in solved], 0, room) / room + 0.01
+        best = int(np.nan_to_num(gains).reshape(-1, 2).prod(axis=1).argmax())
+        children, self.splits = solved[2 * best : 2 * best + 2], self.splits + 1
+        if TRACE:
+            print("  split", splits[best], np.round(gains, 2))
+        region.node.split, region.node.children = splits[best], [child.node for child in children]
+        for child in children:
             heapq.heappush(self.open, child)
 
     def _restart(self, region: Region) -> None:

@@ -145,14 +145,10 @@ def best_ranges(worth: dict[str, Array], count: int) -> list[Range]:
     return [labels[k] for k in np.argsort(-values)[:count].tolist() if values[k] > 0]
 
 
-def choose_split(worth: dict[str, Array], domain: Domain, at: dict[str, Array]) -> Split | None:
-    """Split the range that is worth most, between the solution's value and the middle."""
-    for quantity, element in best_ranges(worth, 20):
-        (lower, upper), x = domain.range_of(quantity)[:, element], at[quantity][element]
-        if upper - lower < np.inf:
-            return Split(
-                quantity, element, float((np.clip(x, lower, upper) + (lower + upper) / 2) / 2)
-            )
-        if quantity == "angle" or lower < x < upper:
-            return Split(quantity, element, float(x))
-    return None
+def split_of(chosen: Range, domain: Domain, at: float) -> Split:
+    """Between the solution's value and the middle, so that both halves exclude the solution."""
+    lower, upper = domain.range_of(chosen[0])[:, chosen[1]]
+    inside = np.clip(at, lower, upper)
+    return Split(
+        *chosen, float((inside + (lower + upper) / 2) / 2 if upper - lower < np.inf else inside)
+    )

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, field
 
 from pyomo_opfcvx.arrays import Array
+from pyomo_opfcvx.certification.gap_closing.probes import worth_of_ranges
 from pyomo_opfcvx.certification.relaxation.blocks import Blocks
 from pyomo_opfcvx.certification.relaxation.relaxed_problem import LOOSENING, Relaxed, RelaxedProblem
 from pyomo_opfcvx.network.cuts import Domain
@@ -25,6 +26,7 @@ class Region:
     node: Node = field(compare=False)
     domain: Domain = field(compare=False)
     ceiling: float = field(compare=False, default=math.inf)
+    rest: dict[str, Array] = field(compare=False, default_factory=dict)  # ranges probed lately
     loosening: float = field(compare=False, default=LOOSENING)
     relaxed: Relaxed | None = field(compare=False, default=None)  # over the domain as it is
     relaxation: RelaxedProblem | None = field(compare=False, default=None)
@@ -32,6 +34,10 @@ class Region:
     @property
     def products(self) -> Array | None:
         return None if self.relaxed is None else self.relaxed.products
+
+    def worth(self) -> dict[str, Array]:
+        assert self.relaxation is not None and self.relaxed is not None
+        return worth_of_ranges(self.relaxation, self.relaxed, self.domain)
 
     def solve(self, blocks: Blocks, solver: str, settings: ConicSettings, loss: float) -> None:
         """Bound the cost over the domain as it is now. Storing the proof may lose `loss` of it."""
