@@ -4,52 +4,52 @@ from __future__ import annotations
 
 import heapq
 import math
-import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 
-from pyomo_opfcvx.certification.gap_closing.probes import (
-    best_ranges,
-    coordinates,
-    split_of,
-)
+from pyomo_opfcvx.certification.bus_cut_rounds import more_stars
+from pyomo_opfcvx.certification.gap_closing.probes import best_ranges, coordinates, split_of
 from pyomo_opfcvx.certification.gap_closing.regions import Region
 from pyomo_opfcvx.certification.gap_closing.tightening import Round
-from pyomo_opfcvx.certification.layouts import strongest_that_fits
+from pyomo_opfcvx.certification.layouts import layout_with_stars, strongest_that_fits
 from pyomo_opfcvx.certification.relaxation.blocks import Blocks
-from pyomo_opfcvx.certification.relaxation.looseness import line_mismatch
+from pyomo_opfcvx.certification.relaxation.looseness import bus_looseness, line_mismatch
 from pyomo_opfcvx.certification.search import Search
-from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.proof.tree import Node
 from pyomo_opfcvx.solvers.conic.problem import ConicSettings
 from pyomo_opfcvx.solvers.control import Budget, one_blas_thread
 
-DEFAULT_SECONDS = 600.0
+_DEFAULT_SECONDS = 600.0
 _FEWEST_SOLVES = 6  # of the whole relaxation, for which its blocks must leave time
 _RESCUE_SOLVES, _RESCUE_SECONDS = 400, 10.0
-RANGES_PER_ROUND = 12
-FIRST_SIZE = 120
-# Tightening goes on while some rounds in a row close this share of what is left of the gap. The
-# root is worth more patience.
-ROOT_ROUNDS, ROOT_PROGRESS, NODE_PROGRESS = 3, 0.1, 0.15
-TRIAL_SPLITS = 4
-TRACE = False
-DECAY = 0.85
+_RANGES_PER_ROUND = 12  # for each neighbourhood that the network would hold
+_FIRST_NEIGHBOURHOOD = 120  # buses; it doubles whenever tightening slows
+# Tightening goes on while so many rounds in a row close this share of what is left of the gap.
+_AT_THE_ROOT, _AT_A_NODE = (3, 0.1), (1, 0.15)
+_TRIAL_SPLITS = 4
+_RECOVERY = 0.85  # how much of a probed range's rest is left after each round
+_MOST_IDLE_SPLITS = 100  # in a row that leave the bound where it was
 
 
 def close_the_gap(search: Search, jobs: int = 1) -> None:
-    bounds = search.bounds
-    if bounds.should_stop:
-        return
-    left = bounds.budget.remaining
-    budget = _run(search, DEFAULT_SECONDS if left == math.inf else left, jobs, math.inf)
-    if not bounds.should_stop:
-        ran_out = f"ran for its default {DEFAULT_SECONDS:g} s"
-        bounds.notes.append(
-            f"Gap closing {ran_out if budget.stop else 'could not raise the bound further'}."
-        )
+    if not search.bounds.should_stop:
+        budget = closing_budget(search)
+        _run(search, budget, jobs, math.inf)
+        note_open_gap(search, budget)
+
+
+def closing_budget(search: Search) -> Budget:
+    left = search.bounds.budget.remaining
+    return search.bounds.budget.share(_DEFAULT_SECONDS if left == math.inf else left)
+
+
+def note_open_gap(search: Search, budget: Budget) -> None:
+    if not search.bounds.should_stop:
+        ran_out = f"ran for its default {_DEFAULT_SECONDS:g} s"
+        cause = ran_out if budget.stop else "could not raise the bound further"
+        search.bounds.notes.append(f"Gap closing {cause}.")
 
 
 def try_to_prove_infeasible(search: Search) -> None:
@@ -57,11 +57,10 @@ def try_to_prove_infeasible(search: Search) -> None:
     if search.bounds.should_stop or search.layout is None:
         return
     if search.bounds.estimate(search.layout).seconds < _RESCUE_SECONDS / _FEWEST_SOLVES:
-        _run(search, _RESCUE_SECONDS, 1, _RESCUE_SOLVES)
+        _run(search, search.bounds.budget.share(_RESCUE_SECONDS), 1, _RESCUE_SOLVES)
 
 
-def _run(search: Search, seconds: float, jobs: int, most_solves: float) -> Budget:
-    budget = search.bounds.budget.share(seconds)
+def _run(search: Search, budget: Budget, jobs: int, most_solves: float) -> None:
     budget.on_iteration = None  # the solves run in other threads
     layout, largest, _ = strongest_that_fits(
         search, budget.share(budget.remaining / _FEWEST_SOLVES)
@@ -71,34 +70,29 @@ def _run(search: Search, seconds: float, jobs: int, most_solves: float) -> Budge
         one_blas_thread(),
         ThreadPoolExecutor(jobs) as pool,
     ):
-        closer = GapCloser(search, layout, largest, budget, pool, jobs, most_solves)
+        closer = GapCloser(search, Blocks(search.problem, layout), budget, pool, jobs)
+        closer.largest, closer.most_solves = largest, most_solves
         closer.run()
         step["value"] = closer.lower
         step["status"] = f"{closer.solves} solves, {closer.splits} splits"
-    return budget
 
 
 class GapCloser:
     """Best-first search. The solver releases the interpreter's lock, so threads run in parallel."""
 
+    largest: int | None = None  # the size that cliques are split to
+    most_solves = math.inf
+
     def __init__(
-        self,
-        search: Search,
-        layout: Layout,
-        largest: int | None,
-        budget: Budget,
-        pool: ThreadPoolExecutor,
-        jobs: int,
-        most_solves: float,
+        self, search: Search, blocks: Blocks, budget: Budget, pool: Executor, jobs: int
     ) -> None:
         self.search, self.bounds, self.problem = search, search.bounds, search.problem
-        self.budget, self.pool, self.jobs, self.most_solves = budget, pool, jobs, most_solves
-        self.blocks, self.largest = Blocks(self.problem, layout), largest
+        self.blocks, self.budget, self.pool, self.jobs = blocks, budget, pool, jobs
         self.root = Node(zeros=self.problem.dual.zeros())
         self.open = [Region(-math.inf, self.root, self.problem.domain.copy())]
         self.closed = math.inf  # the least bound of the leaves that are done with
         self.solves = self.splits = self.next_restart = 0
-        self.size = FIRST_SIZE
+        self.neighbourhood = _FIRST_NEIGHBOURHOOD
 
     @property
     def lower(self) -> float:
@@ -111,23 +105,32 @@ class GapCloser:
 
     @property
     def must_stop(self) -> bool:
-        return (
-            self.bounds.is_settled
-            or self.budget.stop is not None
-            or self.solves >= self.most_solves
-        )
+        is_spent = self.budget.stop is not None or self.solves >= self.most_solves
+        return self.bounds.is_settled or is_spent
 
     def run(self) -> None:
         self._solve(self.open[0])
+        mark, idle = self.lower, 0
         while self.open and not self.must_stop and self.open[0].bound < self.closed:
             self._tighten(self.open[0])
             self._branch(heapq.heappop(self.open))
             self._publish()
+            mark, idle = (
+                (self.lower, 0) if self._has_closed(mark, self.lower, 1e-3) else (mark, idle + 1)
+            )
+            if idle > _MOST_IDLE_SPLITS:
+                break
         self._publish()
 
+    def _has_closed(self, before: float, after: float, share: float) -> bool:
+        """With no point to measure a gap against, a hundredth of the bound stands in for it."""
+        gap = self.cutoff - before if self.cutoff < math.inf else abs(before) / 100
+        return after - before > share * gap
+
     def _is_done(self, region: Region) -> bool:
-        finished = region.bound >= min(self.cutoff, region.ceiling)
-        if finished or region.products is None or self.must_stop:
+        if region.bound >= min(self.cutoff, region.ceiling) or self.must_stop:
+            return True
+        if region.products is None:
             return True
         # Where W has rank one, the gap comes from something that no range of W can narrow.
         graph = self.problem.graph
@@ -141,90 +144,83 @@ class GapCloser:
         self.bounds.stage = f"{method}: {self.solves} solves, {len(self.open)} open"
         self.bounds.report()
 
-    def _settings(self) -> ConicSettings:
-        return ConicSettings(
-            self.budget,
-            tolerance=3e-7,
-            threads=1 if self.jobs > 1 else None,
-            target=self.bounds.below_upper(0.5 * self.bounds.tol),
-        )
-
-    def _solve(self, region: Region) -> Region:
-        size = abs(self.bounds.upper if self.cutoff < math.inf else self.problem.typical_price)
-        loss = max(size * min(self.bounds.tol, 1e-4) / 200, size * 1e-10)
-        region.solve(self.blocks, self.bounds.conic_solver, self._settings(), loss)
+    def _solve(self, region: Region, threads: int | None = None) -> Region:
+        bounds = self.bounds
+        size = abs(bounds.upper if self.cutoff < math.inf else self.problem.typical_price)
+        accuracy = max(min(bounds.tol, 1e-4) / 200, 1e-10)
+        target, threads = bounds.below_upper(bounds.tol / 2), threads or self.jobs
+        settings = ConicSettings(self.budget, tolerance=accuracy, target=target, threads=threads)
+        region.solve(self.blocks, bounds.conic_solver, settings, accuracy * size)
         self.solves += 1
         return region
 
     def _tighten(self, region: Region) -> None:
         """Tighten for as long as that closes the gap faster than splitting is likely to."""
-        window, progress = (
-            (ROOT_ROUNDS, ROOT_PROGRESS) if region.node is self.root else (1, NODE_PROGRESS)
-        )
-        history = [region.bound]
+        rounds, progress = _AT_THE_ROOT if region.node is self.root else _AT_A_NODE
+        history, count = [region.bound], self.problem.graph.bus_count
         while not self._is_done(region):
-            is_whole = 2 * self.size >= self.problem.graph.bus_count
-            self._probe(region, self.problem.graph.bus_count if is_whole else self.size)
+            is_whole = 2 * self.neighbourhood >= count
+            self._probe(region, count if is_whole else self.neighbourhood)
+            if region.node is self.root:
+                self._add_stars(region)
+            self._solve(region)
             self._publish()
             self._restart(region)
             history.append(region.bound)
-            before = history[-window - 1] if len(history) > window else None
-            # With no point to measure against, the bound itself stands in for the gap.
-            gap = (
-                None
-                if before is None
-                else self.cutoff - before
-                if self.cutoff < math.inf
-                else abs(before) / 100
-            )
-            if gap is not None and not region.bound - before > progress * gap:
+            if len(history) > rounds and not self._has_closed(
+                history[-rounds - 1], region.bound, progress
+            ):
                 if is_whole:
                     return
-                self.size, history = 2 * self.size, history[-1:]
+                self.neighbourhood, history = 2 * self.neighbourhood, history[-1:]
 
     def _probe(self, region: Region, size: int) -> None:
-        """One round, and the bound that follows from it."""
-        count = RANGES_PER_ROUND * max(self.problem.graph.bus_count // size, 1)
+        assert region.relaxed is not None
         worth, before = region.worth(), region.domain.copy()
         # A range that has just had its turn needs the others to move first.
-        region.rest = {q: DECAY * region.rest.get(q, np.zeros(len(x))) for q, x in worth.items()}
+        region.rest = {
+            q: _RECOVERY * region.rest.get(q, np.zeros(len(x))) for q, x in worth.items()
+        }
+        count = _RANGES_PER_ROUND * (self.problem.graph.bus_count // size)
         ranges = best_ranges({q: x * 0.05 ** region.rest[q] for q, x in worth.items()}, count)
-        t0 = time.process_time()
-        probing = Round(region, self.cutoff, self.bounds.conic_solver, self._settings())
+        # Narrower ranges are worth nothing without the time for a solve over them.
+        left = self.budget.remaining
+        budget = self.budget.share(max(left - 2 * region.relaxed.solution.seconds, left / 4))
+        probing = Round(region, self.cutoff, self.bounds.conic_solver, budget)
         probing.run(ranges, size, self.pool, self.jobs)
         self.solves += probing.solves
         for quantity, k in ranges:
             old, new = (np.ptp(d.range_of(quantity)[:, k]) for d in (before, region.domain))
             region.rest[quantity][k] += 1 if new < 0.8 * old else 2 if new < old else 4
-        t1 = time.process_time()
-        kept = len(region.node.steps[-1].probes)
-        self._solve(region)
-        if TRACE:
-            print(
-                f"{time.process_time():.1f} size {size} {[sum(r[0] == q for r in ranges) for q in worth]} solves {probing.solves} kept {kept} probe {t1 - t0:.2f} solve {time.process_time() - t1:.2f} gap {100 * (1 - region.bound / self.bounds.upper):.4f} all {100 * (1 - self.lower / self.bounds.upper):.4f} open {len(self.open)} {region.loosening:.0e} {region.relaxed and region.relaxed.solution.stop.name}",
-                flush=True,
-            )  # noqa: E501
+
+    def _add_stars(self, region: Region) -> None:
+        """Give cuts to more buses, once those that have none are where the relaxation is loose."""
+        search, graph = self.search, self.problem.graph
+        assert region.products is not None
+        looseness = bus_looseness(graph, region.products)
+        stars = more_stars(search, region.products, max(graph.bus_count // 50, 10))
+        is_new = stars & ~self.blocks.squared_currents[1]
+        if looseness[is_new].sum() > 0.2 * looseness.sum():
+            layout = layout_with_stars(search, stars, self.largest)
+            one_solve = self.budget.share(self.budget.remaining / _FEWEST_SOLVES)
+            if self.bounds.estimate(layout).obstacle(one_solve) is None:
+                search.stars, self.blocks = stars, Blocks(self.problem, layout)
 
     def _branch(self, region: Region) -> None:
         """Try the splits of a few ranges, and keep the one that raises both halves most."""
-        ranges = [] if self._is_done(region) else best_ranges(region.worth(), TRIAL_SPLITS)
+        ranges = [] if self._is_done(region) else best_ranges(region.worth(), _TRIAL_SPLITS)
         if not ranges or region.products is None:
             self.closed = min(self.closed, region.bound)
             return
         at = coordinates(self.problem.dual.circuit, region.domain, region.products)
         splits = [split_of((q, k), region.domain, at[q].item(k)) for q, k in ranges]
-        halves = [
-            replace(region, node=Node(), domain=half)
-            for split in splits
-            for half in split.halves(region.domain)
-        ]
-        solved = list(self.pool.map(self._solve, halves))
+        domains = [half for split in splits for half in split.halves(region.domain)]
+        halves = [replace(region, node=Node(), domain=domain) for domain in domains]
+        halves = list(self.pool.map(self._solve, halves, [1] * len(halves)))
         room = self.cutoff - region.bound if self.cutoff < math.inf else abs(region.bound) + 1
-        gains = np.clip([half.bound - region.bound for half in solved], 0, room) / room + 0.01
+        gains = np.clip([half.bound - region.bound for half in halves], 0, room) / room + 0.01
         best = int(np.nan_to_num(gains).reshape(-1, 2).prod(axis=1).argmax())
-        children, self.splits = solved[2 * best : 2 * best + 2], self.splits + 1
-        if TRACE:
-            print("  split", splits[best], np.round(gains, 2))
+        children, self.splits = halves[2 * best : 2 * best + 2], self.splits + 1
         region.node.split, region.node.children = splits[best], [child.node for child in children]
         for child in children:
             heapq.heappush(self.open, child)
@@ -233,5 +229,5 @@ class GapCloser:
         """Look for a better solution near the region's relaxed one, ever more rarely."""
         due = self.solves >= self.next_restart and not self.must_stop
         if due and (recovered := self.search.recover(region.relaxed)):
-            self.next_restart = int(1.3 * self.solves) + 50
+            self.next_restart = int(1.5 * self.solves) + 50
             self.search.solve_locally(recovered.point, "restart", mu_init=1e-4)

@@ -13,6 +13,9 @@ from pyomo_opfcvx.network.cuts import Domain, series_flow
 from pyomo_opfcvx.proof.narrowing import Probe, Split
 from pyomo_opfcvx.proof.voltage_dual import FAMILIES
 
+_UNPRICED = 0.1  # of a typical price, for an excess that no cut holds yet
+_UNPROBED = 0.3  # how near a cut is taken to be while it lacks a range
+
 
 def narrowest(circuit: Circuit, quantity: str) -> float:
     """Narrower ranges leave the solver too thin a set, and gain nothing at certifiable gaps."""
@@ -36,7 +39,6 @@ def coordinates(circuit: Circuit, domain: Domain, products: Array) -> dict[str, 
 
 
 Range = tuple[str, int]  # a quantity, and its bus or line
-KAPPA, UNTOUCHED = 0.1, 0.3
 
 
 @np.errstate(all="ignore")
@@ -81,9 +83,11 @@ def worth_of_ranges(
         ]
         slack = _slack_of_cut(powers, squared[bus], *domain.voltage[:, bus] ** 2)
         total, is_unknown = slack.sum(axis=0), ~np.isfinite(slack.sum(axis=0))
-        nearness = np.where(is_unknown, UNTOUCHED, np.minimum(excess / total, 1))
+        nearness = np.where(is_unknown, _UNPROBED, np.minimum(excess / total, 1))
         gain = (
-            excess / strength * (prices + KAPPA * nearness * relaxation.price / graph.power_scale)
+            excess
+            / strength
+            * (prices + _UNPRICED * nearness * relaxation.price / graph.power_scale)
         )
         shares = np.where(is_unknown, [[0.5], [0.5], [0.1]], slack / total)
         active, reactive, voltage = np.nan_to_num(gain * shares)
@@ -97,8 +101,7 @@ def worth_of_ranges(
     )
     is_wide = ~(np.ptp(domain.angle, axis=0) <= np.pi)
     worth["angle"] = lifted / 3 + is_wide * worth["active"] / 2
-    for end, name in enumerate(circuit.rated):
-        ends = circuit.rated[name]
+    for name, ends in circuit.rated.items():
         prices = multipliers.inequalities[FAMILIES.index(name), ends.owners]
         bus = np.where(ends.end, graph.to_bus[ends.line], graph.from_bus[ends.line])
         low, high = domain.voltage[:, bus] ** 2

@@ -20,16 +20,16 @@ from pyomo_opfcvx.proof.narrowing import Probe, narrow_by_reduced_costs
 from pyomo_opfcvx.proof.tree import ProvedProbe
 from pyomo_opfcvx.solvers.conic.backends import for_objectives
 from pyomo_opfcvx.solvers.conic.problem import ConicSettings, ConicSolution
+from pyomo_opfcvx.solvers.control import Budget
 
 _WORTHWHILE = 0.05  # the share of a range that a probe must stand to remove
-PROBE_TOLERANCE = 1e-5
-MIDDLE = 3
+_TOLERANCE = 1e-5
 
 
 class Round:
     """Probes over a region that has just been solved, among the points below a cutoff."""
 
-    def __init__(self, region: Region, cutoff: float, solver: str, settings: ConicSettings) -> None:
+    def __init__(self, region: Region, cutoff: float, solver: str, budget: Budget) -> None:
         assert region.relaxation is not None and region.relaxed is not None
         self.region, self.relaxation, self.optimum = (
             region,
@@ -37,7 +37,7 @@ class Round:
             region.relaxed.solution,
         )
         self.cutoff, self.solver = cutoff, solver
-        self.settings = replace(settings, tolerance=PROBE_TOLERANCE, target=math.inf)
+        self.settings = ConicSettings(budget, tolerance=_TOLERANCE, threads=1)
         self.dual, self.circuit = self.relaxation.dual, self.relaxation.dual.circuit
         self.reference = decompress(region.node.steps[-1].multipliers or b"", self.dual.zeros())
         self.solves = 0
@@ -78,7 +78,7 @@ class Round:
             if not is_near.any():
                 centre = places[served[0]]
                 order = breadth_first_order(graph.adjacency, centre[0], False, False)
-                middle = {*order[: size // MIDDLE].tolist(), *centre}
+                middle = {*order[: size // 3].tolist(), *centre}
                 served = [chosen for chosen in served if middle.issuperset(places[chosen])]
                 buses = [bus for chosen in served for bus in places[chosen]]
                 is_near[[*order[:size], *buses, *graph.adjacency[buses].indices]] = True
@@ -100,7 +100,7 @@ class Round:
             unit = self.dual.graph.power_scale if "active" in probe.quantity else 1.0
             linear = np.zeros(self.relaxation.blocks.width)
             linear[: len(direction)] = direction
-            linear[self.relaxation.unlimited] -= PROBE_TOLERANCE * unit
+            linear[self.relaxation.unlimited] -= _TOLERANCE * unit
             objective = near.objective(linear)
             found, self.solves = solve(objective / unit), self.solves + 1
             if not np.isfinite(found.x).all():
@@ -158,7 +158,7 @@ class Round:
         unit: float,
     ) -> list[ProvedProbe]:
         relaxation, loss = self.relaxation, max(gain / 20, 1e-6 * unit)
-        reward = weight * relaxation.reward + PROBE_TOLERANCE * unit
+        reward = weight * relaxation.reward + _TOLERANCE * unit
         linear = linear + weight * relaxation.conic.linear
         multipliers, _ = relaxation.multipliers(z, weight, linear, reward, self.cutoff)
         packed = compress(multipliers, self.reference, loss / len(multipliers.diagonal) / 8)

@@ -10,11 +10,16 @@ import numpy as np
 
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.certification import strategy
-from pyomo_opfcvx.certification.gap_closing.branch_and_bound import DEFAULT_SECONDS, close_the_gap
+from pyomo_opfcvx.certification.gap_closing.branch_and_bound import (
+    close_the_gap,
+    closing_budget,
+    note_open_gap,
+)
 from pyomo_opfcvx.certification.models.certificate import IntegerNode
 from pyomo_opfcvx.certification.models.integer_ranges import WHOLE
 from pyomo_opfcvx.certification.models.problem import ModelProblem
 from pyomo_opfcvx.certification.search import Search
+from pyomo_opfcvx.solvers.control import Budget
 
 _NODES_FOR_A_POINT = 200
 _METHOD = "branch-and-bound"
@@ -25,8 +30,7 @@ def branch_on_integers(problem: ModelProblem, search: Search, jobs: int, close_g
     bounds = search.bounds
     if bounds.should_stop or not (close_gap or search.best is None):
         return
-    left = bounds.budget.remaining
-    tree = _Tree(problem, search, jobs, DEFAULT_SECONDS if left == math.inf else left)
+    tree = _Tree(problem, search, jobs, closing_budget(search))
     with bounds.step(_METHOD) as step:
         while tree.open and not bounds.is_settled and tree.budget.stop is None:
             if not close_gap and (search.best is not None or tree.nodes >= _NODES_FOR_A_POINT):
@@ -36,19 +40,16 @@ def branch_on_integers(problem: ModelProblem, search: Search, jobs: int, close_g
             bounds.stage = f"{_METHOD}: {tree.nodes} nodes, {len(tree.open)} open"
             bounds.report()
         step["value"], step["status"] = tree.lower, f"{tree.nodes} nodes"
-    if close_gap and not bounds.should_stop:
-        ran_out = f"ran for its default {DEFAULT_SECONDS:g} s"
-        bounds.notes.append(
-            f"Gap closing {ran_out if tree.budget.stop else 'could not raise the bound further'}."
-        )
+    if close_gap:
+        note_open_gap(search, tree.budget)
 
 
 class _Tree:
     """Depth first until there is a point, and then best first."""
 
-    def __init__(self, problem: ModelProblem, search: Search, jobs: int, seconds: float) -> None:
+    def __init__(self, problem: ModelProblem, search: Search, jobs: int, budget: Budget) -> None:
         self.problem, self.search, self.jobs = problem, search, jobs
-        self.budget = search.bounds.budget.share(seconds)
+        self.budget = budget
         self.root, self._order = IntegerNode(search.proof), itertools.count()
         self.open: list[tuple[float, int, IntegerNode, Array]] = []
         self.closed, self.nodes = math.inf, 0
