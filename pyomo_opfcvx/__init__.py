@@ -1,8 +1,8 @@
 """Pyomo blocks for AC optimal power flow and its convex relaxations, with checked certificates.
 
-Importing the package registers the solvers `opfcvx.clarabel`, `opfcvx.mosek` and `opfcvx.ipopt`,
-and the transformation `opfcvx.relax`. The names below are the whole public interface; each
-loads on first use, which keeps start-up short.
+Importing the package registers the solvers `opfcvx.interior`, `opfcvx.clarabel`, `opfcvx.mosek`
+and `opfcvx.ipopt`, and the transformation `opfcvx.relax`. The names below are the whole public
+interface; each loads on first use, which keeps start-up short.
 """
 
 # ruff: noqa: F401

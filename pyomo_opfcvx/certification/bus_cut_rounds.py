@@ -16,20 +16,24 @@ from pyomo_opfcvx.certification.relaxation.looseness import bus_looseness
 from pyomo_opfcvx.certification.relaxation.relaxed_problem import Relaxed
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.model.layout import Layout
+from pyomo_opfcvx.network.bus_cuts import BUS_FAMILIES
+from pyomo_opfcvx.solvers.control import Budget
 
-_SHARE, _FEWEST = 0.05, 30  # of the buses, in one round
-_PROGRESS = 0.1  # the share of the gap that a round must close to earn another
-_CHEAP = 0.2  # seconds; with cuts on every bus at no more than this, there is one round
-_ROUNDS_SECONDS = 60.0  # after the first, unless a time limit allows more
-_MOST_ROUNDS = 8
+_SHARE, _FEWEST = 0.05, 40  # of the buses in the first round; each later one takes twice as many
+_PROGRESS = 0.15  # the share of the gap that a round must close to earn another
+_MOST_ROUNDS = 5
+_ROUNDS_SECONDS = 30.0  # for those after the first, unless a time limit allows more
 
 
-def more_stars(search: Search, products: Array, count: int) -> Array:
+def more_stars(search: Search, relaxed: Relaxed, count: int) -> Array:
     """The stars so far, and up to `count` more at the loosest buses that can have a cut."""
-    looseness = bus_looseness(search.graph, products) * (_can_be_cut(search) & ~search.stars)
+    assert relaxed.products is not None
+    # A cut that the cliques held by chance, and that binds, must outlast their next ordering.
+    prices = relaxed.multipliers.bus_cuts[: BUS_FAMILIES.index("active_min")].sum(axis=0)
+    stars = search.stars | (prices > 1e-3 * search.problem.typical_price / search.graph.power_scale)
+    looseness = bus_looseness(search.graph, relaxed.products) * (_can_be_cut(search) & ~stars)
     loosest = np.argsort(-looseness)[:count]
-    stars = search.stars.copy()
-    stars[loosest[looseness[loosest] > 1e-6 * looseness.max(initial=0)]] = True
+    stars[loosest[looseness[loosest] > 1e-5 * looseness.max(initial=0)]] = True
     return stars
 
 
@@ -37,55 +41,47 @@ def bound_with_bus_cuts(
     search: Search, label: str, largest: int | None = None, optional: bool = True
 ) -> Relaxed | None:
     """An optional search stops at the tolerance, and starts nothing that it cannot finish."""
-    bounds, count = search.bounds, search.graph.bus_count
-    if count < 1000 and (stars := _can_be_cut(search)).any():
-        layout = layout_with_stars(search, stars, largest)
-        estimate = bounds.estimate(layout)
-        if estimate.seconds < _CHEAP and estimate.obstacle(bounds.budget) is None:
+    bounds, count = search.bounds, max(int(_SHARE * search.graph.bus_count), _FEWEST)
+
+    def solve(layout: Layout) -> Relaxed | None:
+        return search.relax(label, layout, True, optional, stop_early=optional)
+
+    if search.graph.bus_count <= 2 * _FEWEST:
+        layout = layout_with_stars(search, stars := _can_be_cut(search), largest)
+        if bounds.estimate(layout).obstacle(bounds.budget) is None:
             search.stars = stars
-            return search.relax(label, layout, True, optional, stop_early=optional)
+            return solve(layout)
     if search.strongest is None:
-        search.relax(
-            label, layout_with_stars(search, search.stars, largest), True, optional, optional
-        )
-    started = first = None
-    for _ in range(_MOST_ROUNDS):
-        if (before := search.strongest) is None or before.products is None:
+        solve(layout_with_stars(search, search.stars, largest))
+    first, deadline = search.strongest, math.inf
+    for number in range(_MOST_ROUNDS):
+        before, is_over = search.strongest, bounds.budget.stop or bounds.lower == math.inf
+        if first is None or before is None or is_over or (optional and bounds.is_settled):
             break
-        if bounds.budget.stop or bounds.lower == math.inf or (optional and bounds.is_settled):
+        budget = bounds.budget.share(max(deadline - bounds.budget.elapsed, 0))
+        layout = _next_layout(search, before, count * 2**number, largest, budget)
+        if layout is None or (found := solve(layout)) is None:
             break
-        layout = _affordable_round(
-            search, before.products, largest, needed=not before.multipliers.uses_cuts
-        )
-        if layout is None:
-            break
-        if started is not None and bounds.budget.remaining == math.inf:
-            spent = bounds.budget.elapsed - started
-            if spent + bounds.estimate(layout).seconds > _ROUNDS_SECONDS:
-                break
-        found = search.relax(label, layout, True, optional, stop_early=optional)
-        started = started or bounds.budget.elapsed
-        if found is None:
-            break
-        first = before.value if first is None else first
+        if bounds.budget.remaining == math.inf:
+            deadline = min(deadline, bounds.budget.elapsed + _ROUNDS_SECONDS)
         # With no point to measure against, the rounds so far stand in for the gap.
-        gap = bounds.upper - before.value if bounds.upper < math.inf else (found.value - first) / 5
-        if not found.value - before.value > _PROGRESS * gap:
+        gap = bounds.upper - before.value if search.best else (found.value - first.value) / 3
+        if not found.value - before.value > (_PROGRESS if number else _PROGRESS / 3) * gap:
             break
     return search.strongest
 
 
-def _affordable_round(
-    search: Search, products: Array, largest: int | None, needed: bool
+def _next_layout(
+    search: Search, relaxed: Relaxed, count: int, largest: int | None, budget: Budget
 ) -> Layout | None:
-    """Choose the next stars: as many as fit. With none, only the lines' cuts may be `needed`."""
-    count = max(int(_SHARE * search.graph.bus_count), _FEWEST)
-    for tried in (count, count // 4, count // 16, 0):
-        stars = more_stars(search, products, tried)
-        if (stars == search.stars).all() and not needed:
-            return None
+    """Add as many stars as fit. With none, the lines' cuts may still be new."""
+    has_cuts = relaxed.multipliers.uses_cuts
+    for tried in (count, count // 4) if has_cuts else (count, count // 4, count // 16, 0):
+        stars = more_stars(search, relaxed, tried)
+        if has_cuts and (stars == search.stars).all():
+            break
         layout = layout_with_stars(search, stars, largest)
-        if search.bounds.estimate(layout).obstacle(search.bounds.budget) is None:
+        if search.bounds.estimate(layout).obstacle(budget) is None:
             search.stars = stars
             return layout
     return None

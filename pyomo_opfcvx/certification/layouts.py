@@ -12,6 +12,8 @@ from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.cliques import chordal_cliques
 from pyomo_opfcvx.solvers.control import Budget
 
+_SMALL_NETWORK = 80  # buses; `auto` may give so few to Clarabel
+
 
 def layout_with_stars(search: Search, stars: Array, largest: int | None = None) -> Layout:
     """Chordal blocks in which each marked bus shares a clique with all its neighbours."""
@@ -20,7 +22,9 @@ def layout_with_stars(search: Search, stars: Array, largest: int | None = None) 
         graph, circuit = graph.copy(), search.problem.dual.circuit
         for bus in np.flatnonzero(stars).tolist():
             graph.add_edges_from(combinations(circuit.star(bus), 2))
-    return Layout.covering(search.graph, chordal_cliques(graph, largest))
+    solver, is_large = search.bounds.conic_solver, search.graph.bus_count > _SMALL_NETWORK
+    is_ours = solver == "interior" or (solver == "auto" and is_large)
+    return Layout.covering(search.graph, chordal_cliques(graph, largest, hermitian=is_ours))
 
 
 def strongest_that_fits(search: Search, budget: Budget) -> tuple[Layout, int | None, str | None]:

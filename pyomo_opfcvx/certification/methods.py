@@ -8,7 +8,7 @@ from typing import Any
 from pyomo_opfcvx.certification.bus_cut_rounds import bound_with_bus_cuts
 from pyomo_opfcvx.certification.cases.dual_bound import bound_by_dual_opf
 from pyomo_opfcvx.certification.cases.problem import CaseProblem
-from pyomo_opfcvx.certification.layouts import strongest_that_fits
+from pyomo_opfcvx.certification.layouts import layout_with_stars, strongest_that_fits
 from pyomo_opfcvx.certification.problem import Problem
 from pyomo_opfcvx.certification.relaxation.relaxed_problem import Relaxed
 from pyomo_opfcvx.certification.search import Search
@@ -46,6 +46,8 @@ def prepare(problem: Problem, relaxation: Any, cuts: bool, optional: bool = Fals
     chosen = replace(relaxation, cuts=True) if cuts else relaxation
     if chosen.cuts and isinstance(chosen, Chordal):
         return partial(bound_with_bus_cuts, label=chosen.label, optional=optional)
+    if isinstance(chosen, Chordal):
+        return lambda s: s.relax(chosen.label, layout_with_stars(s, 0 * s.stars), optional=optional)
     layout = chosen.layout(problem.graph)
     return lambda search: search.relax(chosen.label, layout, chosen.cuts, optional)
 

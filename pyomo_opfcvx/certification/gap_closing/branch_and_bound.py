@@ -196,9 +196,9 @@ class GapCloser:
     def _add_stars(self, region: Region) -> None:
         """Give cuts to more buses, once those that have none are where the relaxation is loose."""
         search, graph = self.search, self.problem.graph
-        assert region.products is not None
+        assert region.relaxed is not None and region.products is not None
         looseness = bus_looseness(graph, region.products)
-        stars = more_stars(search, region.products, max(graph.bus_count // 50, 10))
+        stars = more_stars(search, region.relaxed, max(graph.bus_count // 50, 10))
         is_new = stars & ~self.blocks.squared_currents[1]
         if looseness[is_new].sum() > 0.2 * looseness.sum():
             layout = layout_with_stars(search, stars, self.largest)
