@@ -16,11 +16,11 @@ model.emissions = pyo.Expression(
 model.cap = pyo.Constraint(expr=model.emissions <= 255)
 model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
 
-relaxed = pyo.TransformationFactory("opfcvx.relax").create_using(model, data=data)
+relaxed = pyo.TransformationFactory("opfcvx.relax").create_using(model)
 pyo.assert_optimal_termination(pyo.SolverFactory("opfcvx.clarabel").solve(relaxed))
 print(f"relaxed cost: {pyo.value(relaxed.obj):.2f} $/h")
 
-certificate = opf.certify(model, data=data)
+certificate = opf.certify(model)
 print(f"verdict: {certificate.verdict}")
 print(f"cost: {certificate.upper_bound:.2f} $/h")
 print(f"emissions: {pyo.value(model.emissions):.2f} t/h")

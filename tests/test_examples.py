@@ -1,5 +1,6 @@
 """Run every example, and check what it prints against a separate calculation."""
 
+import itertools
 import math
 import runpy
 from pathlib import Path
@@ -68,6 +69,56 @@ def check_hand_written_model(printed, names):
     flow = fsolve(lambda parts: (injections(parts)[1:] + load).view(float), [1.0, 0.0, 1.0, 0.0])
     assert printed["chordal"] == pytest.approx(injections(flow)[0].real, abs=2e-6)
     assert 1 < printed["ropf3"] < printed["chordal"] - 1e-3
+
+
+def check_line_switching(printed, names):
+    assert (printed["verdict"], printed["line 1-3"]) == ("certified", "open")
+    assert printed["cost"] < printed["cost with all lines"]
+    data = network_of_example(names)
+    assert printed["cost with all lines"] == pytest.approx(solve_locally(own(data)), abs=0.01)
+    data.data["elements"]["branch"]["1-3"]["in_service"] = False
+    assert printed["cost"] == pytest.approx(solve_locally(own(data)), abs=0.01)
+
+
+def network_of_example(names):
+    def unit(bus, price):
+        cost = {"data_type": "cost_curve", "cost_curve_type": "polynomial", "values": {1: price}}
+        return {"bus": str(bus), "p_min": 0, "p_max": 2, "q_min": -1, "q_max": 1, "p_cost": cost}
+
+    def branch(i, j, z):
+        ends = {"from_bus": str(i), "to_bus": str(j), "rating_long_term": names["rating"][i, j]}
+        return ends | {"resistance": z.real, "reactance": z.imag, "charging_susceptance": 0.0}
+
+    loads = names["load"].items()
+    elements = {
+        "bus": {str(bus): {"v_min": 0.95, "v_max": 1.05} for bus, _ in loads},
+        "load": {str(k): {"bus": str(k), "p_load": s.real, "q_load": s.imag} for k, s in loads},
+        "generator": {str(bus): unit(bus, price) for bus, price in names["price"].items()},
+        "branch": {f"{i}-{j}": branch(i, j, z) for (i, j), z in names["impedance"].items()},
+    }
+    return opf.read_case({"system": {"baseMVA": 1.0, "reference_bus": "1"}, "elements": elements})
+
+
+def check_unit_commitment(printed, names):
+    """Each hour alone, for each set of running units; then the best path through the hours."""
+    assert printed["verdict"] == "certified"
+    optional = names["OPTIONAL"]
+    states, hourly = list(itertools.product([True, False], repeat=len(optional))), []
+    for hour in range(len(names["HOURS"])):
+        costs = {}
+        for state in states:
+            data = names["data"].clone_at_time_index(hour)
+            for unit, runs in zip(optional, state):
+                data.data["elements"]["generator"][unit]["in_service"] = runs
+            costs[state] = opf.bound(data).lower_bound or math.inf  # the relaxation is exact here
+        hourly.append(costs)
+
+    def total(path):
+        starts = sum(np.greater(now, before).sum() for before, now in itertools.pairwise(path))
+        return 50 * starts + sum(costs[state] for costs, state in zip(hourly, path))
+
+    best = min(map(total, itertools.product(states, repeat=len(hourly))))
+    assert printed["relaxed cost"] < printed["cost"] == pytest.approx(best, rel=1e-4)
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)

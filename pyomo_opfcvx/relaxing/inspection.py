@@ -54,6 +54,8 @@ def inspect_model(model: Block, voltages: Any = None) -> ModelInspection:
         translation = Translation(model, voltages)
     buses, nodes, rows = translation.buses, translation.symbols.nodes, translation.rows
     own = [bus for bus in buses.all if bus.parent is None]
+    if not buses.lines:  # a branch-flow model may square its currents too
+        own = [bus for bus in own if translation.ranges[bus.square][0] > 0]
     links = sum(bus.parent is not None for bus in buses.all)
     lines = sum(not line.is_distant for line in buses.lines.values()) - links
     branch_flow, squares = translation.branch_flow, translation.envelopes.squares

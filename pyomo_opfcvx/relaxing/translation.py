@@ -14,6 +14,7 @@ from pyomo.core.base.block import BlockData
 
 from pyomo_opfcvx.algebra.intervals import Interval
 from pyomo_opfcvx.algebra.polynomials import (
+    Monomial,
     Polynomial,
     Substitution,
     Symbols,
@@ -143,8 +144,7 @@ class Translation:
                 products = (m for m in polynomial if len(m) > 1)
                 # The P of P² / v stays, so that the row is still known for a current.
                 own |= symbols.leaves(
-                    tuple(f for f in m if f[1] < 0 or sorted(p for _, p in m) != [-1, 2])
-                    for m in products
+                    tuple(f for f in m if f[1] < 0 or not _is_current(m)) for m in products
                 )
             own |= leaves & self.buses.radians.keys()
             if own := own - voltages:
@@ -296,3 +296,7 @@ def require_concrete(model: Any) -> None:
         )
     if not model.parent_component().is_constructed():
         raise ModelError("the model is abstract; call create_instance() first")
+
+
+def _is_current(monomial: Monomial) -> bool:
+    return sorted(exponent for _, exponent in monomial) in ([-1, 2], [-2, 2])

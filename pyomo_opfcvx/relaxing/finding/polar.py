@@ -20,8 +20,10 @@ def angle_units(model: Definitions, buses: Buses) -> None:
                 buses.radians.setdefault(angle, abs(slope))
 
 
-def find_polar(model: Definitions, buses: Buses) -> None:
+def find_polar(model: Definitions, buses: Buses, parts: set[int]) -> None:
+    """Rectangular `parts` meet a sine or a cosine only at a phase shifter."""
     terms, exponents, squared = _terms(model, buses)
+    terms = Counter({term: count for term, count in terms.items() if parts.isdisjoint(term[0])})
     terms_with: dict[int, list[Term]] = defaultdict(list)
     alone: Counter[int] = Counter()
     together: Counter[tuple[int, int]] = Counter()

@@ -21,8 +21,9 @@ def find_voltages(model: Definitions, buses: Buses, is_hinted: bool) -> list[Row
     """Add to the buses. Return the laws, such as Σ I = 0, that are linear in their voltages."""
     model.open_polar_factors()
     polar.angle_units(model, buses)
+    floor = rectangular.floors(model)
     if not is_hinted:
-        polar.find_polar(model, buses)
+        polar.find_polar(model, buses, {part for pair in floor for part in pair})
     polar_variables = buses.variables - buses.by_part.keys()
     model.open_angles(buses.by_angle.keys() - buses.by_part.keys())
     cones = real.branch_equations(model, model.nonlinear_rows())
@@ -34,7 +35,7 @@ def find_voltages(model: Definitions, buses: Buses, is_hinted: bool) -> list[Row
         rows = [row for row in model.nonlinear_rows() if id(row) not in in_cones]
         return rectangular.quadratics(model, rows, polar_variables)
 
-    floor, forms, defined = rectangular.floors(model), quadratics(), len(model.values)
+    forms, defined = quadratics(), len(model.values)
     voltages = _likely_voltages(model, buses, forms, {} if is_hinted else floor)
     factors = {y for table, _ in forms for x in table.keys() & voltages for y in table[x]}
     laws = eliminate_currents(model, buses, voltages, factors)
