@@ -9,8 +9,8 @@ from typing import Any
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Block
 
-from pyomo_opfcvx.relaxing.networks import describe
-from pyomo_opfcvx.relaxing.rows import Fate
+from pyomo_opfcvx.relaxing.reading.networks import describe
+from pyomo_opfcvx.relaxing.reading.rows import Fate
 from pyomo_opfcvx.relaxing.translation import Translation
 from pyomo_opfcvx.results import Result
 

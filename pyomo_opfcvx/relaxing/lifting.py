@@ -18,11 +18,11 @@ from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.model.block import block_solution
 from pyomo_opfcvx.model.staleness import lineage
 from pyomo_opfcvx.network.network import Network
-from pyomo_opfcvx.relaxing.buses import Line
-from pyomo_opfcvx.relaxing.draft import holds_anyway, left_side, row_relation
-from pyomo_opfcvx.relaxing.egret_models import PriceReader, egret_solution
-from pyomo_opfcvx.relaxing.networks import describe
-from pyomo_opfcvx.relaxing.rows import Fate, Row
+from pyomo_opfcvx.relaxing.loosening.draft import holds_anyway, left_side, row_relation
+from pyomo_opfcvx.relaxing.reading.buses import Line
+from pyomo_opfcvx.relaxing.reading.egret_models import PriceReader, egret_solution
+from pyomo_opfcvx.relaxing.reading.networks import describe
+from pyomo_opfcvx.relaxing.reading.rows import Fate, Row
 from pyomo_opfcvx.relaxing.sites import Site, find_sites, half_planes, home_of, joined
 from pyomo_opfcvx.relaxing.translation import Translation
 from pyomo_opfcvx.relaxing.voltage_values import VoltageValues

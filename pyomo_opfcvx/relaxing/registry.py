@@ -7,6 +7,6 @@ from pyomo.core.base.transformation import TransformationFactory
 
 @TransformationFactory.register("opfcvx.relax", doc="Relax the AC power flow equations of a model")
 def _relax(**keywords: Any) -> Any:
-    from pyomo_opfcvx.relaxing.transformation import Relax
+    from pyomo_opfcvx.relaxing.in_place.transformation import Relax
 
     return Relax(**keywords)

@@ -13,8 +13,8 @@ from pyomo.core import Block
 from pyomo_opfcvx.algebra.polynomials import Polynomial, combine, single
 from pyomo_opfcvx.model.staleness import lineage
 from pyomo_opfcvx.network.graph import Graph
-from pyomo_opfcvx.relaxing.buses import Bus, Buses, Line
-from pyomo_opfcvx.relaxing.product_ranges import ProductRanges
+from pyomo_opfcvx.relaxing.reading.buses import Bus, Buses, Line
+from pyomo_opfcvx.relaxing.rewriting.product_ranges import ProductRanges
 
 
 @dataclass(eq=False)

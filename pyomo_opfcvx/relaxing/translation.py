@@ -23,24 +23,24 @@ from pyomo_opfcvx.algebra.polynomials import (
     varying,
 )
 from pyomo_opfcvx.errors import ModelError
-from pyomo_opfcvx.relaxing.angle_ranges import AngleRanges
-from pyomo_opfcvx.relaxing.branch_flow import BranchFlow
-from pyomo_opfcvx.relaxing.buses import Bus, Buses, NoForm
-from pyomo_opfcvx.relaxing.draft import Draft
-from pyomo_opfcvx.relaxing.envelopes import Envelopes
 from pyomo_opfcvx.relaxing.finding.definitions import Definitions
 from pyomo_opfcvx.relaxing.finding.search import find_voltages
 from pyomo_opfcvx.relaxing.hints import hinted_pairs
-from pyomo_opfcvx.relaxing.identities import check_identities
-from pyomo_opfcvx.relaxing.kirchhoff import multiply_by_voltages
-from pyomo_opfcvx.relaxing.magnitude_limits import square_limit
-from pyomo_opfcvx.relaxing.networks import Declarations, describe
-from pyomo_opfcvx.relaxing.product_ranges import ProductRanges
-from pyomo_opfcvx.relaxing.product_variables import adopt_variables, prune
-from pyomo_opfcvx.relaxing.ranges import ANYTHING, Ranges
-from pyomo_opfcvx.relaxing.rewriting import Rewriter
-from pyomo_opfcvx.relaxing.rows import Fate, Row, read_rows
-from pyomo_opfcvx.relaxing.scaling import estimate_lines
+from pyomo_opfcvx.relaxing.loosening.branch_flow import BranchFlow
+from pyomo_opfcvx.relaxing.loosening.draft import Draft
+from pyomo_opfcvx.relaxing.loosening.envelopes import Envelopes
+from pyomo_opfcvx.relaxing.reading.buses import Bus, Buses, NoForm
+from pyomo_opfcvx.relaxing.reading.networks import Declarations, describe
+from pyomo_opfcvx.relaxing.reading.ranges import ANYTHING, Ranges
+from pyomo_opfcvx.relaxing.reading.rows import Fate, Row, read_rows
+from pyomo_opfcvx.relaxing.rewriting.angle_ranges import AngleRanges
+from pyomo_opfcvx.relaxing.rewriting.identities import check_identities
+from pyomo_opfcvx.relaxing.rewriting.kirchhoff import multiply_by_voltages
+from pyomo_opfcvx.relaxing.rewriting.magnitude_limits import square_limit
+from pyomo_opfcvx.relaxing.rewriting.product_ranges import ProductRanges
+from pyomo_opfcvx.relaxing.rewriting.product_variables import adopt_variables, prune
+from pyomo_opfcvx.relaxing.rewriting.scaling import estimate_lines
+from pyomo_opfcvx.relaxing.rewriting.terms import Rewriter
 
 _MOST_NAMED = 5
 

@@ -10,10 +10,10 @@ import numpy as np
 from pyomo_opfcvx.algebra.polynomials import Point
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.network.graph import Graph
-from pyomo_opfcvx.relaxing.buses import Bus, Charges
 from pyomo_opfcvx.relaxing.finding.definitions import solved_for
-from pyomo_opfcvx.relaxing.identities import product_values
-from pyomo_opfcvx.relaxing.rows import Fate
+from pyomo_opfcvx.relaxing.reading.buses import Bus, Charges
+from pyomo_opfcvx.relaxing.reading.rows import Fate
+from pyomo_opfcvx.relaxing.rewriting.identities import product_values
 from pyomo_opfcvx.relaxing.sites import Site
 from pyomo_opfcvx.relaxing.translation import Translation
 

@@ -7,8 +7,8 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_opfcvx.algebra.polynomials import Point
-from pyomo_opfcvx.relaxing.identities import product_values
 from pyomo_opfcvx.relaxing.lifting import Lifting, lift
+from pyomo_opfcvx.relaxing.rewriting.identities import product_values
 from pyomo_opfcvx.relaxing.translation import Translation
 from tests.model.user_models import CASE5, case, solve_locally
 from tests.relaxing import written_models as written

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import defaultdict
 
 from pyomo_opfcvx.algebra.polynomials import Monomial, Polynomial, Substitution, add, varying
-from pyomo_opfcvx.relaxing.buses import Buses
 from pyomo_opfcvx.relaxing.finding.definitions import Definitions
-from pyomo_opfcvx.relaxing.rows import Row
+from pyomo_opfcvx.relaxing.reading.buses import Buses
+from pyomo_opfcvx.relaxing.reading.rows import Row
 
 _ROUNDING = 1e-13
 

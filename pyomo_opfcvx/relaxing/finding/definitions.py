@@ -14,8 +14,8 @@ from pyomo_opfcvx.algebra.polynomials import (
     add,
     varying,
 )
-from pyomo_opfcvx.relaxing.ranges import ANYTHING, Ranges
-from pyomo_opfcvx.relaxing.rows import Fate, Row
+from pyomo_opfcvx.relaxing.reading.ranges import ANYTHING, Ranges
+from pyomo_opfcvx.relaxing.reading.rows import Fate, Row
 
 TRIGONOMETRIC = ("cos", "sin")
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from itertools import product
 
-from pyomo_opfcvx.relaxing.buses import Bus, Buses
 from pyomo_opfcvx.relaxing.finding.definitions import Definitions
+from pyomo_opfcvx.relaxing.reading.buses import Bus, Buses
 
 Term = tuple[tuple[int, ...], tuple[int, ...]]  # possible magnitudes, and angles
 

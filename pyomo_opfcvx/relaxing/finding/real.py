@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from pyomo_opfcvx.algebra.polynomials import Polynomial, Symbols, add, times, varying
-from pyomo_opfcvx.relaxing.buses import Bus, Buses
 from pyomo_opfcvx.relaxing.finding.definitions import Definitions
 from pyomo_opfcvx.relaxing.finding.rectangular import Quadratic
-from pyomo_opfcvx.relaxing.rows import Row
+from pyomo_opfcvx.relaxing.reading.buses import Bus, Buses
+from pyomo_opfcvx.relaxing.reading.rows import Row
 
 
 class BranchCone(NamedTuple):

@@ -16,9 +16,9 @@ from pyomo_opfcvx.algebra.polynomials import (
     single,
     varying,
 )
-from pyomo_opfcvx.relaxing.buses import Buses
 from pyomo_opfcvx.relaxing.finding.definitions import Definitions
-from pyomo_opfcvx.relaxing.rows import Fate, Row
+from pyomo_opfcvx.relaxing.reading.buses import Buses
+from pyomo_opfcvx.relaxing.reading.rows import Fate, Row
 
 Pair = tuple[int, int]
 _LARGEST_PRODUCT = 10_000  # of two sums that is multiplied out, in terms

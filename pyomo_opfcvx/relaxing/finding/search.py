@@ -7,12 +7,12 @@ from collections import defaultdict
 from statistics import median
 
 from pyomo_opfcvx.algebra.polynomials import single
-from pyomo_opfcvx.relaxing.buses import Bus, Buses
 from pyomo_opfcvx.relaxing.finding import polar, real, rectangular
 from pyomo_opfcvx.relaxing.finding.currents import eliminate_currents
 from pyomo_opfcvx.relaxing.finding.definitions import Definitions
 from pyomo_opfcvx.relaxing.finding.rectangular import Pair, Quadratic
-from pyomo_opfcvx.relaxing.rows import Row
+from pyomo_opfcvx.relaxing.reading.buses import Bus, Buses
+from pyomo_opfcvx.relaxing.reading.rows import Row
 
 _PER_UNIT = 0.5, 2.0  # voltages in this range are not rescaled
 

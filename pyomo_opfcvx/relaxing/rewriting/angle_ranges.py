@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from pyomo_opfcvx.algebra.forms import Node
 from pyomo_opfcvx.algebra.intervals import Interval
 from pyomo_opfcvx.algebra.polynomials import Polynomial, times
-from pyomo_opfcvx.relaxing.buses import Bus, Buses, Charges, Line
-from pyomo_opfcvx.relaxing.ranges import ANYTHING, Ranges
-from pyomo_opfcvx.relaxing.rewriting import negated
-from pyomo_opfcvx.relaxing.rows import Fate, Row
+from pyomo_opfcvx.relaxing.reading.buses import Bus, Buses, Charges, Line
+from pyomo_opfcvx.relaxing.reading.ranges import ANYTHING, Ranges
+from pyomo_opfcvx.relaxing.reading.rows import Fate, Row
+from pyomo_opfcvx.relaxing.rewriting.terms import negated
 
 _ROUNDING = 1e-12
 _ADVICE = "limit the difference of two angles of one island, on both sides"

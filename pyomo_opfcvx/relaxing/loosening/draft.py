@@ -19,8 +19,8 @@ from pyomo_opfcvx.algebra.cones import Cones
 from pyomo_opfcvx.algebra.forms import Node
 from pyomo_opfcvx.algebra.polynomials import Symbols, add, is_number
 from pyomo_opfcvx.errors import ModelError
-from pyomo_opfcvx.relaxing.ranges import Ranges
-from pyomo_opfcvx.relaxing.rows import Fate, Row
+from pyomo_opfcvx.relaxing.reading.ranges import Ranges
+from pyomo_opfcvx.relaxing.reading.rows import Fate, Row
 
 _CONSTANT_TOLERANCE = 1e-9
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from pyomo_opfcvx.algebra.intervals import Interval, power_interval, product_interval
 from pyomo_opfcvx.algebra.polynomials import Monomial, Polynomial, Symbols, varying
 from pyomo_opfcvx.model.staleness import range_of
-from pyomo_opfcvx.relaxing.rows import Row
+from pyomo_opfcvx.relaxing.reading.rows import Row
 
 ANYTHING = -math.inf, math.inf
 _ROUNDING = 1e-12

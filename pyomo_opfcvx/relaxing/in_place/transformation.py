@@ -16,12 +16,12 @@ from pyomo_opfcvx.errors import ModelError, OptionError
 from pyomo_opfcvx.model.expressions import add_constraints, add_variables
 from pyomo_opfcvx.model.formulations import Relaxation
 from pyomo_opfcvx.model.staleness import Snapshot, inputs_of, lineage
-from pyomo_opfcvx.relaxing.coupling import Coupling
-from pyomo_opfcvx.relaxing.draft import placeholder
-from pyomo_opfcvx.relaxing.live_rows import LiveRows, Writer
-from pyomo_opfcvx.relaxing.networks import describe
+from pyomo_opfcvx.relaxing.in_place.coupling import Coupling
+from pyomo_opfcvx.relaxing.in_place.live_rows import LiveRows, Writer
+from pyomo_opfcvx.relaxing.loosening.draft import placeholder
 from pyomo_opfcvx.relaxing.products import chosen_relaxation
-from pyomo_opfcvx.relaxing.rows import Fate, Row
+from pyomo_opfcvx.relaxing.reading.networks import describe
+from pyomo_opfcvx.relaxing.reading.rows import Fate, Row
 from pyomo_opfcvx.relaxing.sites import Site, find_sites
 from pyomo_opfcvx.relaxing.translation import Translation
 

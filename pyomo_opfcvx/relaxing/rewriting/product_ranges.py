@@ -7,10 +7,10 @@ import math
 from pyomo_opfcvx.algebra.intervals import Interval, power_interval, product_interval
 from pyomo_opfcvx.algebra.polynomials import single
 from pyomo_opfcvx.model.cut_sources import angles_within
-from pyomo_opfcvx.relaxing.angle_ranges import AngleRanges
-from pyomo_opfcvx.relaxing.buses import Bus, Buses, Line
-from pyomo_opfcvx.relaxing.ranges import ANYTHING, Ranges
-from pyomo_opfcvx.relaxing.rows import Fate, Row
+from pyomo_opfcvx.relaxing.reading.buses import Bus, Buses, Line
+from pyomo_opfcvx.relaxing.reading.ranges import ANYTHING, Ranges
+from pyomo_opfcvx.relaxing.reading.rows import Fate, Row
+from pyomo_opfcvx.relaxing.rewriting.angle_ranges import AngleRanges
 
 _ROUNDING = 1e-12
 

@@ -23,9 +23,9 @@ from pyomo_opfcvx.algebra.polynomials import (
     single,
     times,
 )
-from pyomo_opfcvx.relaxing.buses import Bus, Buses, Charges, NoForm
 from pyomo_opfcvx.relaxing.finding.definitions import TRIGONOMETRIC
-from pyomo_opfcvx.relaxing.ranges import Ranges
+from pyomo_opfcvx.relaxing.reading.buses import Bus, Buses, Charges, NoForm
+from pyomo_opfcvx.relaxing.reading.ranges import Ranges
 
 Waves = dict[tuple[Monomial, Charges], complex]  # the sum of z * monomial * e^(j charges)
 

@@ -7,10 +7,10 @@ from collections import defaultdict
 
 from pyomo_opfcvx.algebra.polynomials import Polynomial, combine, multiply, single, varying
 from pyomo_opfcvx.algebra.psd import MinorConstraint
-from pyomo_opfcvx.relaxing.buses import NoForm
-from pyomo_opfcvx.relaxing.envelopes import Envelopes
 from pyomo_opfcvx.relaxing.finding.real import BranchCone, branch_cone
-from pyomo_opfcvx.relaxing.rows import Fate, Row
+from pyomo_opfcvx.relaxing.loosening.envelopes import Envelopes
+from pyomo_opfcvx.relaxing.reading.buses import NoForm
+from pyomo_opfcvx.relaxing.reading.rows import Fate, Row
 
 
 class BranchFlow:

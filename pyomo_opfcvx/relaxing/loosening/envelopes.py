@@ -19,9 +19,9 @@ from pyomo_opfcvx.algebra.polynomials import (
     multiply,
     single,
 )
-from pyomo_opfcvx.relaxing.buses import Bus, Buses, NoForm
-from pyomo_opfcvx.relaxing.ranges import Ranges
-from pyomo_opfcvx.relaxing.rows import Fate, Row
+from pyomo_opfcvx.relaxing.reading.buses import Bus, Buses, NoForm
+from pyomo_opfcvx.relaxing.reading.ranges import Ranges
+from pyomo_opfcvx.relaxing.reading.rows import Fate, Row
 
 _TANGENTS = 256
 

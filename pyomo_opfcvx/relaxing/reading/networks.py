@@ -15,10 +15,10 @@ from pyomo_opfcvx.model.block import OPFBlockData, network_of
 from pyomo_opfcvx.model.formulations import AC
 from pyomo_opfcvx.model.staleness import range_of
 from pyomo_opfcvx.network.network import Network
-from pyomo_opfcvx.relaxing import block_definitions, egret_models
-from pyomo_opfcvx.relaxing.buses import Bus, Buses, Line
 from pyomo_opfcvx.relaxing.products import Products
-from pyomo_opfcvx.relaxing.rows import Fate, Row
+from pyomo_opfcvx.relaxing.reading import block_definitions, egret_models
+from pyomo_opfcvx.relaxing.reading.buses import Bus, Buses, Line
+from pyomo_opfcvx.relaxing.reading.rows import Fate, Row
 
 RECORD = "opfcvx_products"  # the attribute of a coupling that `opfcvx.relax` filled
 

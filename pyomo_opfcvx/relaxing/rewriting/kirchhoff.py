@@ -16,9 +16,9 @@ from pyomo_opfcvx.algebra.polynomials import (
     single,
     varying,
 )
-from pyomo_opfcvx.relaxing.buses import Bus, NoForm
-from pyomo_opfcvx.relaxing.rewriting import Rewriter
-from pyomo_opfcvx.relaxing.rows import Row
+from pyomo_opfcvx.relaxing.reading.buses import Bus, NoForm
+from pyomo_opfcvx.relaxing.reading.rows import Row
+from pyomo_opfcvx.relaxing.rewriting.terms import Rewriter
 
 
 def multiply_by_voltages(

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from pyomo_opfcvx.algebra.polynomials import Polynomial, Substitution
-from pyomo_opfcvx.relaxing.buses import Buses
-from pyomo_opfcvx.relaxing.rows import Fate, Row
+from pyomo_opfcvx.relaxing.reading.buses import Buses
+from pyomo_opfcvx.relaxing.reading.rows import Fate, Row
 
 _ROUNDING = 1e-14
 

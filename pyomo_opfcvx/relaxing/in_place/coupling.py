@@ -19,9 +19,9 @@ from pyomo_opfcvx.model.expressions import add_constraints, add_variables
 from pyomo_opfcvx.model.formulations import ROPF3, Relaxation
 from pyomo_opfcvx.model.staleness import IDLE_SUFFIX, inputs_of, range_of
 from pyomo_opfcvx.network.cuts import Domain
-from pyomo_opfcvx.relaxing.draft import relation
-from pyomo_opfcvx.relaxing.networks import RECORD
+from pyomo_opfcvx.relaxing.loosening.draft import relation
 from pyomo_opfcvx.relaxing.products import Products
+from pyomo_opfcvx.relaxing.reading.networks import RECORD
 from pyomo_opfcvx.relaxing.sites import Site, half_planes
 from pyomo_opfcvx.relaxing.translation import Translation
 

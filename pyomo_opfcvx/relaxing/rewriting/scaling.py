@@ -11,8 +11,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from pyomo_opfcvx.relaxing.buses import Buses, Line
-from pyomo_opfcvx.relaxing.rows import Row
+from pyomo_opfcvx.relaxing.reading.buses import Buses, Line
+from pyomo_opfcvx.relaxing.reading.rows import Row
 
 Flow = tuple[float, float, float, float]  # coefficients of |V_near|², |V_far|², c and s
 

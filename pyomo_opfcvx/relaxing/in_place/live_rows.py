@@ -12,10 +12,10 @@ from pyomo_opfcvx.algebra.forms import Node, constant_value, is_constant
 from pyomo_opfcvx.algebra.polynomials import Polynomial, Substitution, add, constant, is_number
 from pyomo_opfcvx.errors import ModelError
 from pyomo_opfcvx.model.staleness import inputs_of
-from pyomo_opfcvx.relaxing.buses import NoForm
-from pyomo_opfcvx.relaxing.draft import holds_anyway, left_side, placeholder, row_relation
-from pyomo_opfcvx.relaxing.magnitude_limits import signed_square
-from pyomo_opfcvx.relaxing.rows import Row
+from pyomo_opfcvx.relaxing.loosening.draft import holds_anyway, left_side, placeholder, row_relation
+from pyomo_opfcvx.relaxing.reading.buses import NoForm
+from pyomo_opfcvx.relaxing.reading.rows import Row
+from pyomo_opfcvx.relaxing.rewriting.magnitude_limits import signed_square
 from pyomo_opfcvx.relaxing.translation import Translation
 
 Writer = Callable[[Callable[[int], Node]], Node]  # the symbols' nodes -> an expression

@@ -6,9 +6,9 @@ import math
 import random
 
 from pyomo_opfcvx.algebra.polynomials import Point
-from pyomo_opfcvx.relaxing.buses import Buses
-from pyomo_opfcvx.relaxing.ranges import Ranges
-from pyomo_opfcvx.relaxing.rows import Row
+from pyomo_opfcvx.relaxing.reading.buses import Buses
+from pyomo_opfcvx.relaxing.reading.ranges import Ranges
+from pyomo_opfcvx.relaxing.reading.rows import Row
 
 _TOLERANCE = 1e-9  # of the sum of the terms' sizes
 _ATTEMPTS = 4  # a point may lie outside a function's domain

@@ -8,9 +8,9 @@ from pyomo.core.expr.numeric_expr import MaxExpression
 
 from pyomo_opfcvx.algebra.forms import Node
 from pyomo_opfcvx.algebra.polynomials import add, combine, constant, single, varying
-from pyomo_opfcvx.relaxing.buses import Buses
-from pyomo_opfcvx.relaxing.rewriting import Rewriter
-from pyomo_opfcvx.relaxing.rows import Row
+from pyomo_opfcvx.relaxing.reading.buses import Buses
+from pyomo_opfcvx.relaxing.reading.rows import Row
+from pyomo_opfcvx.relaxing.rewriting.terms import Rewriter
 
 _MAXIMUM = MaxExpression([0.0, 0.0])
 

@@ -1,0 +1,1 @@
+"""The transformation `opfcvx.relax`, which changes the user's own model."""

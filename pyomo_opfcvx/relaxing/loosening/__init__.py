@@ -1,0 +1,1 @@
+"""Make convex the rows that are not so in the products."""

@@ -1,0 +1,1 @@
+"""A model's rows, ranges and buses, as the later steps see them."""

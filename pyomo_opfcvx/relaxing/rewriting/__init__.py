@@ -1,0 +1,1 @@
+"""Put the rows in terms of the voltage products, exactly."""
