@@ -14,13 +14,12 @@ from pyomo_opfcvx.solvers.interior.cones.product import ProductCone
 from pyomo_opfcvx.solvers.interior.kkt import NewtonSystem
 from pyomo_opfcvx.solvers.interior.linear.tree import Analysis
 from pyomo_opfcvx.solvers.interior.path import HomogeneousPath, InfeasiblePath
-from pyomo_opfcvx.solvers.interior.progress import Progress
+from pyomo_opfcvx.solvers.interior.progress import NEAR_THE_END, Progress
 from pyomo_opfcvx.solvers.interior.standard_form import StandardForm
 from pyomo_opfcvx.solvers.interior.start import Centre, Start
 from pyomo_opfcvx.solvers.interior.threads import Team
 
 _WORTH_THREADS = 4e-3  # seconds for one factorisation
-_NEAR_THE_END = 1e-3
 _CHEAP = 1e-3  # the same, below which a second path is followed for the last digits
 
 
@@ -82,7 +81,7 @@ class Solver:
         """Rounding, which is what stops a path near its end, stops the other path too."""
         if stop not in (Stop.NEARLY_CONVERGED, Stop.FAILED):
             return False
-        enough = max(20 * settings.tolerance, 1e-7) if self._seconds < _CHEAP else _NEAR_THE_END
+        enough = max(20 * settings.tolerance, 1e-7) if self._seconds < _CHEAP else NEAR_THE_END
         return progress.of_x.error > enough
 
 

@@ -19,6 +19,7 @@ _NEARLY, _NEARLY_FEASIBLE = 5e-5, 1e-5
 _RAY, _NEARLY_RAY = 1e-8, 1e-4  # a ray's error, for each unit that it gains
 _CLEAR = 1e-12  # what a ray must gain, relative to the terms that cancel in it
 _TRUSTED = 1e-7  # a dual residual that is small enough for the bound to be held against a target
+NEAR_THE_END = 1e-3  # an error from which only rounding can keep a path from converging
 _SPENT = 0.1  # the complementarity's share of a gap that further steps will not close
 _PATIENCE, _PATIENCE_NEAR = 12, 3  # iterations without progress
 
@@ -69,7 +70,7 @@ class Progress:
         self.of_x = self.of_z = self._of_ray = Measures(math.inf, -math.inf, *[math.inf] * 6)
 
     def restart(self) -> None:
-        self._records, self._idle, self._spent = [math.inf] * 5, 0, 0
+        self._records, self._idle = [math.inf] * 5, 0
 
     def measure(self, point: Iterate, residuals: Residuals) -> Measures:
         system, form, objective, tau = self._system, self._system.form, self._objective, point.tau
@@ -146,13 +147,9 @@ class Progress:
             self._of_ray, self._ray = now, (point.x.copy(), point.z.copy())
 
     def _has_stalled(self, now: Measures) -> bool:
-        is_near = self.of_x.error <= _NEARLY
-        # What is left of the gap is then the directions' errors, which only grow from here.
-        shortfall = now.cost - self.of_z.bound
-        if now.primal_error <= _NEARLY_FEASIBLE and now.complementarity < _SPENT * shortfall:
-            self._spent += 1
-            if self._spent >= _PATIENCE_NEAR:
-                return True
+        # Once the gap is mostly the directions' errors, a smaller complementarity is no progress.
+        is_spent = now.complementarity < _SPENT * (now.cost - self.of_z.bound)
+        is_near = self.of_x.error <= _NEARLY or (is_spent and self.of_x.error <= NEAR_THE_END)
         figures = [now.error, now.infeasibility, now.unboundedness]
         figures += [] if is_near else [max(now.primal_error, 1e-9), max(now.complementarity, 1e-9)]
         self._idle += 1

@@ -43,6 +43,17 @@ def test_a_session_takes_new_objectives_and_bounds(name):
         assert found.x[0] == approx(min(most, 1), abs=1e-6)
 
 
+def test_probes_of_a_thin_set_are_quicker_from_its_centre():
+    problem, least = banded(30, 4)
+    cutoff = sp.csr_array(-problem.linear[None]), np.array([least + 1e-2])
+    thin = problem.with_rows(*cutoff, Segment(Cone.NONNEGATIVE, 1))
+    probe = for_objectives("interior", thin, ConicSettings(tolerance=1e-6))
+    for linear in np.random.default_rng(0).normal(size=(3, len(thin.linear))):
+        warm, cold = probe(linear), solve(replace(thin, linear=linear), tolerance=1e-6)
+        assert linear @ warm.x == approx(linear @ cold.x, abs=1e-5)
+        assert warm.stop is Stop.CONVERGED and warm.iterations < cold.iterations
+
+
 def test_sessions_in_two_threads_give_what_they_do_alone():
     def run(seed):
         problem, _ = banded(30, 4, seed)
