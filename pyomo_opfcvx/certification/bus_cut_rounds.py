@@ -20,7 +20,8 @@ from pyomo_opfcvx.network.bus_cuts import BUS_FAMILIES
 from pyomo_opfcvx.solvers.control import Budget
 
 _SHARE, _FEWEST = 0.05, 40  # of the buses in the first round; each later one takes twice as many
-_PROGRESS = 0.15  # the share of the gap that a round must close to earn another
+_UNCUT = 0.15  # the share of the looseness that must be at buses with no cut to earn a round
+_COVERED = 0.999  # of the looseness at buses with no cut; the rest is noise
 _MOST_ROUNDS = 5
 _ROUNDS_SECONDS = 30.0  # for those after the first, unless a time limit allows more
 
@@ -33,8 +34,17 @@ def more_stars(search: Search, relaxed: Relaxed, count: int) -> Array:
     stars = search.stars | (prices > 1e-3 * search.problem.typical_price / search.graph.power_scale)
     looseness = bus_looseness(search.graph, relaxed.products) * (_can_be_cut(search) & ~stars)
     loosest = np.argsort(-looseness)[:count]
-    stars[loosest[looseness[loosest] > 1e-5 * looseness.max(initial=0)]] = True
+    before = np.cumsum(looseness[loosest]) - looseness[loosest]
+    stars[loosest[before < _COVERED * looseness.sum()]] = True
     return stars
+
+
+def uncut_share(search: Search, relaxed: Relaxed) -> float:
+    """How much of the relaxation's looseness is at buses that could still be given a cut."""
+    assert relaxed.products is not None
+    looseness = bus_looseness(search.graph, relaxed.products)
+    is_uncut = _can_be_cut(search) & ~search.stars & ~relaxed.multipliers.bus_cuts.any(axis=0)
+    return float(looseness[is_uncut].sum() / (looseness.sum() or 1.0))
 
 
 def bound_with_bus_cuts(
@@ -53,10 +63,10 @@ def bound_with_bus_cuts(
             return solve(layout)
     if search.strongest is None:
         solve(layout_with_stars(search, search.stars, largest))
-    first, deadline = search.strongest, math.inf
+    deadline = math.inf
     for number in range(_MOST_ROUNDS):
         before, is_over = search.strongest, bounds.budget.stop or bounds.lower == math.inf
-        if first is None or before is None or is_over or (optional and bounds.is_settled):
+        if before is None or is_over or (optional and bounds.is_settled):
             break
         budget = bounds.budget.share(max(deadline - bounds.budget.elapsed, 0))
         layout = _next_layout(search, before, count * 2**number, largest, budget)
@@ -64,9 +74,13 @@ def bound_with_bus_cuts(
             break
         if bounds.budget.remaining == math.inf:
             deadline = min(deadline, bounds.budget.elapsed + _ROUNDS_SECONDS)
-        # With no point to measure against, the rounds so far stand in for the gap.
-        gap = bounds.upper - before.value if search.best else (found.value - first.value) / 3
-        if not found.value - before.value > (_PROGRESS if number else _PROGRESS / 3) * gap:
+        # Near the tolerance, even a little more may decide the verdict.
+        worthwhile = _UNCUT / 10 if bounds.gap < 3 * bounds.tol or not optional else _UNCUT
+        if (
+            found.value <= before.value
+            or found.products is None
+            or uncut_share(search, found) < worthwhile
+        ):
             break
     return search.strongest
 

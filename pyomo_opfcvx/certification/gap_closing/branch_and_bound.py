@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_opfcvx.certification.bus_cut_rounds import more_stars
+from pyomo_opfcvx.certification.bus_cut_rounds import more_stars, uncut_share
 from pyomo_opfcvx.certification.gap_closing.probes import best_ranges, coordinates, split_of
 from pyomo_opfcvx.certification.gap_closing.regions import Region
 from pyomo_opfcvx.certification.gap_closing.tightening import Round
 from pyomo_opfcvx.certification.layouts import layout_with_stars, strongest_that_fits
 from pyomo_opfcvx.certification.relaxation.blocks import Blocks
-from pyomo_opfcvx.certification.relaxation.looseness import bus_looseness, line_mismatch
+from pyomo_opfcvx.certification.relaxation.looseness import line_mismatch
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.proof.tree import Node
 from pyomo_opfcvx.solvers.conic.problem import ConicSettings
@@ -29,6 +29,7 @@ _FIRST_NEIGHBOURHOOD = 120  # buses; it doubles whenever tightening slows
 # Tightening goes on while so many rounds in a row close this share of what is left of the gap.
 _AT_THE_ROOT, _AT_A_NODE = (3, 0.1), (1, 0.15)
 _TRIAL_SPLITS = 4
+_UNCUT = 0.05  # the share of the looseness at buses with no cut that earns more of them
 _RECOVERY = 0.85  # how much of a probed range's rest is left after each round
 _MOST_IDLE_SPLITS = 100  # in a row that leave the bound where it was
 
@@ -195,12 +196,10 @@ class GapCloser:
 
     def _add_stars(self, region: Region) -> None:
         """Give cuts to more buses, once those that have none are where the relaxation is loose."""
-        search, graph = self.search, self.problem.graph
-        assert region.relaxed is not None and region.products is not None
-        looseness = bus_looseness(graph, region.products)
-        stars = more_stars(search, region.relaxed, max(graph.bus_count // 50, 10))
-        is_new = stars & ~self.blocks.squared_currents[1]
-        if looseness[is_new].sum() > 0.2 * looseness.sum():
+        search, count = self.search, max(self.problem.graph.bus_count // 25, 20)
+        assert region.relaxed is not None
+        if uncut_share(search, region.relaxed) > _UNCUT:
+            stars = more_stars(search, region.relaxed, count)
             layout = layout_with_stars(search, stars, self.largest)
             one_solve = self.budget.share(self.budget.remaining / _FEWEST_SOLVES)
             if self.bounds.estimate(layout).obstacle(one_solve) is None:
