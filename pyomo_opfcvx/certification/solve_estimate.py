@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,11 +23,19 @@ class SolveEstimate:
     memory: float  # bytes
 
     @classmethod
-    def of(cls, sizes: Iterable[int], solver: str = "auto") -> SolveEstimate:
-        """MOSEK is taken to need what Clarabel does."""
+    def of(
+        cls,
+        sizes: Iterable[int],
+        solver: str = "auto",
+        blocks: Sequence[Sequence[int]] = (),
+        budget: Budget | None = None,
+    ) -> SolveEstimate:
+        """The `blocks` themselves sharpen the interior solver's estimate. That may need its
+        kernels, and the `budget` is then spared their compiling. MOSEK counts as Clarabel."""
         sides = np.fromiter(sizes, dtype=float)
-        is_ours = solver in ("auto", "interior")
-        return cls(*(effort.of_interior if is_ours else effort.of_clarabel)(sides))
+        if solver in ("auto", "interior"):
+            return cls(*effort.of_interior_on(sides, blocks, budget or Budget()))
+        return cls(*effort.of_clarabel(sides))
 
     def obstacle(self, budget: Budget, must_finish: bool = True) -> str | None:
         """Why the step should not be started, if at all. One that is cut short still bounds."""

@@ -73,6 +73,13 @@ class Analysis:
         rest = self.heights - self.pivots
         return float(np.sum(self.heights**3.0 - rest**3.0) / 3)
 
+    def effort(self, weight: float) -> tuple[float, float]:
+        """The seconds and bytes of a factorisation, if each node stood for `weight` unknowns."""
+        pivots, heights = weight * self.pivots, weight * self.heights
+        updates = ((heights - pivots) ** 2 / 2).astype(np.int64)
+        room = self.stack_places(updates, self.lanes(1))[1]
+        return 1e-9 * float(_cost(pivots, heights).sum()), 8 * (float(pivots @ heights) + room)
+
     def places(self, fronts: Array, positions: Array) -> Array:
         """The row of each front that holds the node at each position."""
         places = np.empty(len(fronts), dtype=np.int64)
