@@ -24,7 +24,7 @@ _WORTH_MERGING = 3e-6  # seconds an iteration
 
 
 class _Costs(NamedTuple):
-    """A solver's seconds an iteration for a clique of some size, and what it saves on a separator."""
+    """A solver's seconds an iteration for a clique of some size, less those for a separator."""
 
     clique: Callable[[int], float]
     separator: Callable[[int], float]

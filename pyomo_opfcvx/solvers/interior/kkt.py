@@ -100,7 +100,7 @@ class NewtonSystem:
         return d
 
     def refine(self, d: Direction, dual: Array, weights: Array, allowed: float, most: int) -> float:
-        """Correct a direction until the weighted sum of its errors is allowed. Returns the first sum.
+        """Correct a direction until its errors' weighted sum is allowed. Returns the first sum.
 
         This is the method of conjugate residuals, with the factors as its preconditioner. It often
         gains nothing for several rounds, while it learns the few pivots that are wrong.
