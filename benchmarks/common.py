@@ -43,16 +43,16 @@ def reference(table):
         return {row["case"]: row for row in csv.DictReader(stream)}
 
 
-def isolated(function, *arguments):
+def isolated(function, *arguments, clock=time.perf_counter):
     """Run in a forked process. Return its result, its seconds, and the megabytes that it added."""
 
     def child(pipe):
-        before, started = psutil.Process().memory_info().rss, time.perf_counter()
+        before, started = psutil.Process().memory_info().rss, clock()
         try:
             result = function(*arguments)
         except BaseException as error:  # a peer's failure is a result, and Rust panics too
             result = f"failed: {type(error).__name__}"
-        seconds = time.perf_counter() - started
+        seconds = clock() - started
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
         pipe.send((result, seconds, max(peak - before, 0) / 1e6))
 

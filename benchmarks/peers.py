@@ -4,16 +4,11 @@ import contextlib
 import io
 import logging
 
-import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
-import scipy.sparse as sp
 from egret.models.acopf import create_psv_acopf_model
 from pypower.api import ppoption, runopf
 
-from pyomo_opfcvx.model.formulations import Chordal
-from pyomo_opfcvx.network.limits import angle_sectors, apparent_limit_ends
-from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.solvers.control import Budget, Stop
 from pyomo_opfcvx.solvers.local.ipopt import open_session
 
@@ -75,54 +70,3 @@ def pypower(case):
     with contextlib.redirect_stdout(io.StringIO()):
         result = runopf(case, ppoption(VERBOSE=0, OUT_ALL=0))
     return result["f"] if result["success"] else "failed: did not converge"
-
-
-def cvxpy_chordal(data):
-    """Vectorised, on our cliques and our admittance matrices, with Clarabel's default settings."""
-    network = Network.from_model_data(data)
-    graph, dispatch = network.graph, network.dispatch
-    layout = Chordal().layout(graph)
-    buses, lines, fill = graph.bus_count, graph.line_count, len(layout.fill)
-    everything, x = cp.Variable(graph.product_count + 2 * fill), cp.Variable(dispatch.size)
-    products = everything[: graph.product_count]
-    w, c, s = products[:buses], products[buses : buses + lines], products[buses + lines :]
-    constraints = [w >= network.v_min**2, w <= network.v_max**2]
-    constraints += [x >= dispatch.lower, x <= dispatch.upper]
-    for part in ("real", "imag"):
-        supply = getattr(dispatch.injection, part) @ x - getattr(network.demand, part)
-        constraints.append(getattr(network.outflow, part) @ products == supply)
-    for rows in angle_sectors(graph, *network.angle_limits).values():
-        constraints.append(rows.matrix @ products <= rows.limit)
-    ends, ratings = apparent_limit_ends(network)
-    flows = network.flows[ends]
-    constraints.append(cp.SOC(ratings, cp.vstack([flows.real @ products, flows.imag @ products])))
-    near, far = w[graph.from_bus[layout.lines]], w[graph.to_bus[layout.lines]]
-    sides = cp.vstack([near - far, 2 * c[layout.lines], 2 * s[layout.lines]])
-    constraints.append(cp.SOC(near + far, sides))
-
-    columns = {pair: (buses + k, buses + lines + k) for k, pair in enumerate(graph.ends)}
-    first = graph.product_count
-    columns |= {pair: (first + k, first + fill + k) for k, pair in enumerate(layout.fill)}
-    for block in layout.blocks:
-        picks, side = _real_embedding(block, columns, everything.size), 2 * len(block)
-        constraints.append(cp.reshape(picks @ everything, (side, side), order="C") >> 0)
-
-    constant, slope, curvature = dispatch.costs.polynomials
-    cost = curvature @ cp.square(x) + slope @ x + constant.sum()
-    problem = cp.Problem(cp.Minimize(cost), constraints)
-    problem.solve(solver=cp.CLARABEL)
-    return problem.value if problem.status == cp.OPTIMAL else f"failed: {problem.status}"
-
-
-def _real_embedding(block, columns, width):
-    """The matrix that picks [[Re W, -Im W], [Im W, Re W]] out of the variables."""
-    size, entries = len(block), []
-    for a, b in np.ndindex(size, size):
-        pair = block[a], block[b]
-        sign = 1 if pair in columns else -1
-        real, imaginary = (block[a], None) if a == b else columns[pair[::sign]]
-        entries += [(a, b, real, 1), (a + size, b + size, real, 1)]
-        if imaginary is not None:
-            entries += [(a + size, b, imaginary, sign), (a, b + size, imaginary, -sign)]
-    row, column, variable, value = np.array(entries).T
-    return sp.csr_array((value, (2 * size * row + column, variable)), (4 * size**2, width))

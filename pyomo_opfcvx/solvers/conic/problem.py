@@ -142,6 +142,7 @@ class ConicSettings:
     dualize: bool = True  # hand over the conic dual, if the solver does better on it
     threads: int | None = None  # the most that one solve may use
     target: float = np.inf  # the solver may stop once its dual objective has passed this
+    gap_share: float = 0.0  # or once its gap is this share of what its cost lacks of the target
 
 
 def triangle(side: int) -> tuple[Array, Array, Array]:

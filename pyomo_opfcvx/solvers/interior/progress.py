@@ -60,6 +60,7 @@ class Progress:
     ) -> None:
         self._system, self._objective, self.unit = system, objective, objective.unit
         self._tolerance, self._target = settings.tolerance, settings.target / self.unit
+        self._gap_share = settings.gap_share if settings.target < math.inf else 0.0
         self.iterations, self._most_iterations = 0, most_iterations
         self._offset_sizes, self._typical_x = 1 + np.abs(system.form.offset), 1 + np.abs(x)
         self._slope_size = 1 + np.abs(objective.linear).max(initial=0.0)
@@ -110,8 +111,9 @@ class Progress:
         """Note an iterate, and say whether to stop there. FAILED means that progress has ceased."""
         if not math.isfinite(now.gap + now.primal_error + now.dual_error + now.bound):
             return Stop.FAILED
-        self._keep_the_best(point, now)
-        if now.error <= self._tolerance:
+        is_solved = now.error <= self._tolerance or self._is_clearly_short(now)
+        self._keep_the_best(point, now, is_solved)
+        if is_solved:
             return Stop.CONVERGED
         if now.ray_error <= _RAY:
             return now.ray
@@ -136,12 +138,19 @@ class Progress:
             return x, z
         return self._x, self._z * self.unit
 
-    def _keep_the_best(self, point: Iterate, now: Measures) -> None:
-        if now.error < self.of_x.error:
+    def _is_clearly_short(self, now: Measures) -> bool:
+        """Of the target, so that the last digits are of no use."""
+        if not self._gap_share or now.primal_error > _NEARLY_FEASIBLE or now.error > NEAR_THE_END:
+            return False
+        gap = max(abs(now.cost - now.bound), now.complementarity)
+        return gap <= self._gap_share * (self._target - now.cost)
+
+    def _keep_the_best(self, point: Iterate, now: Measures, is_solved: bool) -> None:
+        if now.error < self.of_x.error or is_solved:
             self.of_x, self._x = now, point.x / point.tau
         # A bound that leans on a large dual residual may be no bound at all.
         is_surer = now.dual_error < self.of_z.dual_error > _NEARLY_FEASIBLE
-        if now.bound > self.of_z.bound or is_surer or now.error <= self._tolerance:
+        if now.bound > self.of_z.bound or is_surer or is_solved:
             self.of_z, self._z = now, point.z / point.tau
         if now.ray_error < min(self._of_ray.ray_error, _NEARLY_RAY):
             self._of_ray, self._ray = now, (point.x.copy(), point.z.copy())

@@ -72,6 +72,13 @@ def test_a_target_ends_the_solve_early_with_a_bound_past_it():
     assert solve(problem, target=least + 0.1).stop is Stop.CONVERGED
 
 
+def test_a_target_out_of_reach_needs_fewer_digits():
+    problem, least = banded(20, 4)
+    found = solve(problem, target=least + 0.1, gap_share=0.01)
+    assert found.stop is Stop.CONVERGED and found.iterations < solve(problem).iterations
+    assert least - 1e-3 <= bound(problem, found) <= least
+
+
 def test_a_solve_that_is_cut_short_returns_its_best_bound():
     problem, least = banded(20, 4)
     found = [solve(problem, options={"max_iter": count}) for count in (3, 6)]
