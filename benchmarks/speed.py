@@ -8,8 +8,7 @@ With no ROW, all are run but `large` and `two-cores`. `peers` needs the `benchma
 
 import os
 
-THREAD_LIMITS = ["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS"]
-os.environ.update(dict.fromkeys(THREAD_LIMITS, "1"))
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", RAYON_NUM_THREADS="1")
 
 import argparse
 import runpy
