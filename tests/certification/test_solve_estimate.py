@@ -12,7 +12,7 @@ def memory_for(relaxation):
 
 
 def test_with_little_memory_the_largest_cliques_are_split(monkeypatch):
-    free = 0.99 * memory_for(opf.Chordal())
+    free = 0.8 * memory_for(opf.Chordal())
     monkeypatch.setattr(effort, "free_memory", lambda: free)
     result = opf.bound(CASE, "adaptive")
     assert ROPF3_VALUE * 1.001 < result.lower_bound <= SDP_VALUE

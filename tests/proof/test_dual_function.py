@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 import pyomo_opfcvx as opf
 from pyomo_opfcvx.certification.best_bounds import BestBounds
+from pyomo_opfcvx.certification.candidates import EXACT
 from pyomo_opfcvx.certification.cases.problem import CaseProblem
 from pyomo_opfcvx.certification.methods import prepare
 from pyomo_opfcvx.certification.search import Search
@@ -15,6 +16,7 @@ from pyomo_opfcvx.model.block import load_network
 from pyomo_opfcvx.network.ranges import whole_domain
 from pyomo_opfcvx.proof.dual_function import DualFunction, Multipliers
 from pyomo_opfcvx.proof.tree import proved_bound
+from pyomo_opfcvx.solvers.control import Budget
 from tests.io.support import polynomial
 from tests.networks import INPUTS, RING, RING_COST, at_most, edited, random_network
 
@@ -36,8 +38,10 @@ def cost_bound(dual, multipliers):
 def test_disturbed_multipliers_still_give_a_bound(case, options):
     """Near the optimal multipliers the bound has no slack in which an error could hide."""
     random, network = np.random.default_rng(0), load_network(case, options)
-    optimum = opf.certify(case, **options).upper_bound
     problem = CaseProblem(network)
+    optimum = problem.solve_locally(
+        problem.solve_locally(None, Budget()).point, Budget(), **EXACT
+    ).cost
     best = prepare(problem, "chordal", cuts=True)(Search(problem, BestBounds())).multipliers
     dual = problem.dual
     assert at_most(optimum, cost_bound(dual, best), 1e-3)

@@ -1,5 +1,6 @@
 """Tightening and branching: they close gaps, and never lose a point that they should keep."""
 
+import json
 import math
 import signal
 
@@ -8,15 +9,22 @@ import pytest
 from pytest import approx
 
 import pyomo_opfcvx as opf
+from pyomo_opfcvx.certification.gap_closing import branch_and_bound
+from pyomo_opfcvx.certification.gap_closing.branch_and_bound import GapCloser
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.model.block import load_network
+from pyomo_opfcvx.network.circuit import Circuit
 from pyomo_opfcvx.network.cuts import Domain
 from pyomo_opfcvx.proof.narrowing import Probe, Split
 from tests.networks import (
+    INPUTS,
     RING,
     TWO_OPTIMA,
     at_most,
+    block_model,
     cost_of,
+    edited,
+    odd_network,
     scattered_solutions,
     several_optima,
     table,
@@ -81,42 +89,49 @@ def test_the_best_of_several_optima_is_certified(seed):
     assert result.lower_bound <= best
 
 
-@pytest.mark.parametrize(("build", "seed", "options"), HARD[::2])
-def test_tightening_keeps_every_point_below_the_cutoff(monkeypatch, build, seed, options):
+@pytest.mark.parametrize(("build", "seed", "options"), [*HARD[::2], (odd_network, 0, {})])
+@pytest.mark.parametrize("neighbourhood", [2, 100])
+def test_tightening_keeps_every_point_below_the_cutoff(
+    monkeypatch, build, seed, options, neighbourhood
+):
     data = build(seed)
     solutions = sorted(scattered_solutions(data, seed, 12, **options), key=cost_of)
-    # The cutoff lies a tolerance below the incumbent.
-    cheaper = [s for s in solutions if not at_most(cost_of(solutions[-1]), cost_of(s), 1e-3)]
-    places = [place_of(load_network(data, options).graph, solution) for solution in cheaper]
-    narrow, kept = Probe.narrow, []
+    network = load_network(data, options)
+    places = [(cost_of(solution), place_of(network, solution)) for solution in solutions]
+    probe, kept, rounds = GapCloser._probe, [], iter(range(10**6))
 
-    def watched(probe, network, domain, least):
-        inside = [place for place in places if holds(domain, place, 1e-7)]
-        narrow(probe, network, domain, least)
-        kept.extend(holds(domain, place, 1e-5) for place in inside)
-
-    monkeypatch.setattr(Probe, "narrow", watched)
-    monkeypatch.setattr(Search, "solve_locally", lambda *_, **__: False)
-    solves = iter(range(10**6))
-
-    def stop_after_a_while(progress):
-        if progress.stage.startswith(("tightening", "branch")) and next(solves) == 8:
+    def watched(closer, region, size):
+        cheaper = [place for cost, place in places if not at_most(closer.cutoff, cost)]
+        inside = [place for place in cheaper if holds(region.domain, place, 1e-7)]
+        probe(closer, region, size)
+        kept.extend(holds(region.domain, place, 1e-5) for place in inside)
+        if next(rounds) == 4:
             signal.raise_signal(signal.SIGINT)
 
-    opf.certify(
-        data, solution=solutions[-1], close_gap=True, jobs=1, progress=stop_after_a_while, **options
-    )
+    monkeypatch.setattr(GapCloser, "_probe", watched)
+    monkeypatch.setattr(branch_and_bound, "_FIRST_NEIGHBOURHOOD", neighbourhood)
+    monkeypatch.setattr(Search, "solve_locally", lambda *_, **__: False)
+    monkeypatch.setattr(Search, "recover", lambda *_: None)
+    result = opf.certify(data, "chordal", solution=solutions[-1], close_gap=True, jobs=1, **options)
     assert kept
     assert all(kept)
+    assert opf.verify(result, data).lower_bound == approx(result.lower_bound)
 
 
-def place_of(graph, solution):
+def place_of(network, solution):
+    graph = network.graph
     buses = [solution.data["elements"]["bus"][name] for name in graph.buses]
     voltage = np.array([bus["vm"] * np.exp(1j * np.radians(bus["va"])) for bus in buses])
     near, far = voltage[graph.from_bus], voltage[graph.to_bus]
     flow = near / graph.ratio * np.conj(graph.admittance * (near / graph.ratio - far))
     angle = np.angle(near / far)
-    return {"voltage": abs(voltage), "angle": angle, "active": flow.real, "reactive": flow.imag}
+    power = voltage * np.conj(Circuit.of(network).admittance @ voltage)
+    on_lines = {"angle": angle, "active": flow.real, "reactive": flow.imag}
+    return on_lines | {
+        "voltage": abs(voltage),
+        "bus_active": power.real,
+        "bus_reactive": power.imag,
+    }
 
 
 def holds(domain, place, slack):
@@ -145,3 +160,32 @@ def test_the_halves_of_an_unlimited_angle_cover_a_whole_turn(at):
     below, above = Split("angle", 0, at).halves(Domain.of(load_network(RING, {})))
     assert below.angle[1, 0] == above.angle[0, 0]
     assert above.angle[1, 0] - below.angle[0, 0] >= 2 * math.pi
+
+
+def test_a_model_is_closed_and_verified_as_its_case_is():
+    case = "pglib_opf_case14_ieee__sad"
+    result = opf.certify(model := block_model(case, opf.AC()), "chordal", close_gap=True, jobs=1)
+    assert (result.verdict, result.upper_bound) == ("certified", approx(LOCAL_COST[case]))
+    assert opf.verify(result, model).verdict == "certified"
+
+
+def test_a_gap_that_no_range_can_close_does_not_use_up_the_time():
+    result = opf.certify(INPUTS / "dented_curve.m", close_gap=True)
+    assert result.notes == ["Gap closing could not raise the bound further."]
+
+
+def test_a_wide_angle_range_closes():
+    data = edited(RING, "branch", "1", angle_diff_min=-179.0, angle_diff_max=2.0)
+    result = opf.certify(data, "chordal", close_gap=True, jobs=1)
+    assert (result.verdict, result.upper_bound) == ("certified", approx(3901.0135))
+
+
+def test_a_file_holds_only_the_steps_that_its_bound_needs():
+    result = opf.certify(
+        case := "pglib_opf_case24_ieee_rts__api", "chordal", close_gap=True, jobs=1
+    )
+    steps = [step for node in json.loads(result.to_json())["tree"] for step in node["steps"]]
+    found = sum(len(step.probes) for step in result._evidence.proof.steps)
+    assert 0 < sum(len(step["probes"]) for step in steps) < found
+    assert opf.verify(result, case).verdict == "certified"
+    assert [entry["lower_bound"] for entry in result.history][-1] == approx(result.lower_bound)
