@@ -42,8 +42,9 @@ def row_ranges(matrix: Sparse, lower: Array, upper: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def near_minimum(slope: Array, squares: Array, lower: Array, upper: Array, room: Array) -> Array:
+def near_minimum(slope: Array, squares: Array, box: Array, room: Array | float) -> Array:
     """The range of x in which each squares x² + slope x is within `room` of its least value."""
+    lower, upper = box
     best = np.clip(np.where(slope == 0, 0.0, -slope / (2 * np.abs(squares))), lower, upper)
     rise = slope + 2 * squares * best
     root = np.sqrt(rise**2 + 4 * squares * room)

@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
@@ -24,6 +24,7 @@ from pyomo_opfcvx.solvers.local.ipopt_executable import find_executable
 
 DEFAULT_TOLERANCE = 1e-4
 _MOST_HISTORY = 500
+_LARGE_NETWORK = 500  # buses
 
 
 @dataclass(frozen=True)
@@ -97,11 +98,16 @@ class BestBounds:
             return math.inf
         return self.upper - max(fraction * abs(self.upper), self.zero_margin / 2)
 
-    def conic_settings(self, stop_early: bool) -> ConicSettings:
+    def conic_settings(self, stop_early: bool, bus_count: int = 0) -> ConicSettings:
         """At the default tolerance or less, only a zero gap leaves nothing more to learn."""
         enough = self.tol if self.tol > DEFAULT_TOLERANCE else min(self.tol, ZERO_GAP)
         target = self.below_upper(enough / 4) if stop_early else math.inf
-        return ConicSettings(self.budget, tolerance=self.conic_tolerance, target=target)
+        settings = ConicSettings(self.budget, tolerance=self.conic_tolerance, target=target)
+        if bus_count < _LARGE_NETWORK or self.conic_solver not in ("auto", "interior"):
+            return settings
+        # Our solver stops by the recomputed bound, so it needs no margin of further digits.
+        tolerance = 50 * self.conic_tolerance * min(max(self.tol / 1e-5, 0.02), 1)
+        return replace(settings, tolerance=tolerance, gap_share=0.01)
 
     def report(self, iteration: int = 0) -> None:
         upper, lower, gap = strict_json([self.upper, self.lower, max(self.gap, 0.0)])
@@ -132,7 +138,7 @@ class BestBounds:
         self.report()
 
     def estimate(self, layout: Layout) -> SolveEstimate:
-        return SolveEstimate.of(layout.sizes, self.conic_solver)
+        return SolveEstimate.of(layout.sizes, self.conic_solver, layout.blocks, self.budget)
 
     def skips(self, step: dict[str, Any], layout: Layout, optional: bool) -> bool:
         """Whether time or memory is too short for these blocks. An optional step must finish."""

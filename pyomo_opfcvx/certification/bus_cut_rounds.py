@@ -23,7 +23,7 @@ _SHARE, _FEWEST = 0.05, 40  # of the buses in the first round; each later one ta
 _UNCUT = 0.15  # the share of the looseness that must be at buses with no cut to earn a round
 _COVERED = 0.999  # of the looseness at buses with no cut; the rest is noise
 _MOST_ROUNDS = 5
-_ROUNDS_SECONDS = 30.0  # for those after the first, unless a time limit allows more
+_ROUNDS_SECONDS = 20.0  # for those after the first, unless a time limit allows more
 
 
 def more_stars(search: Search, relaxed: Relaxed, count: int) -> Array:
@@ -57,10 +57,10 @@ def bound_with_bus_cuts(
         return search.relax(label, layout, True, optional, stop_early=optional)
 
     if search.graph.bus_count <= 2 * _FEWEST:
-        layout = layout_with_stars(search, stars := _can_be_cut(search), largest)
-        if bounds.estimate(layout).obstacle(bounds.budget) is None:
+        every = layout_with_stars(search, stars := _can_be_cut(search), largest)
+        if bounds.estimate(every).obstacle(bounds.budget) is None:
             search.stars = stars
-            return solve(layout)
+            return solve(every)
     if search.strongest is None:
         solve(layout_with_stars(search, search.stars, largest))
     deadline = math.inf

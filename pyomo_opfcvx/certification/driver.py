@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 from pyomo_opfcvx.certification import strategy
@@ -72,16 +73,18 @@ def certify(
         )
     method = None if relaxation == "auto" else prepare(problem, relaxation, cuts)
     submitted, search = _submitted(problem, solution), Search(problem, bounds)
+    has_spare_core = jobs > 1 and method is None and not cuts
     with problem.keeping_values_on_error(), bounds.budget.catching_interrupts():
-        search.solve_locally(None, "ac")
-        run_starts(search, starts - 1, seed)
-        from_starts = list(search.local_solutions)
-        if submitted is not None:
-            strategy.submit(search, submitted)
-        if method is None:
-            strategy.bound_automatically(search, cuts)
-        else:
-            strategy.bound_with(search, method)
+        with strategy.head_start(search) if has_spare_core else nullcontext():
+            search.solve_locally(None, "ac")
+            run_starts(search, starts - 1, seed)
+            from_starts = list(search.local_solutions)
+            if submitted is not None:
+                strategy.submit(search, submitted)
+            if method is None:
+                strategy.bound_automatically(search, cuts)
+            else:
+                strategy.bound_with(search, method)
         if isinstance(problem, ModelProblem) and problem.integers:
             branch_on_integers(problem, search, jobs, close_gap)
         elif close_gap:

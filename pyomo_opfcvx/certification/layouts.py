@@ -17,6 +17,8 @@ _SMALL_NETWORK = 80  # buses; `auto` may give so few to Clarabel
 
 def layout_with_stars(search: Search, stars: Array, largest: int | None = None) -> Layout:
     """Chordal blocks in which each marked bus shares a clique with all its neighbours."""
+    if (key := (np.flatnonzero(stars).tobytes(), largest)) in search.layouts:
+        return search.layouts[key]
     graph = search.graph.rigid
     if stars.any():
         graph, circuit = graph.copy(), search.problem.dual.circuit
@@ -24,7 +26,8 @@ def layout_with_stars(search: Search, stars: Array, largest: int | None = None) 
             graph.add_edges_from(combinations(circuit.star(bus), 2))
     solver, is_large = search.bounds.conic_solver, search.graph.bus_count > _SMALL_NETWORK
     is_ours = solver == "interior" or (solver == "auto" and is_large)
-    return Layout.covering(search.graph, chordal_cliques(graph, largest, hermitian=is_ours))
+    cliques = chordal_cliques(graph, largest, hermitian=is_ours)
+    return search.layouts.setdefault(key, Layout.covering(search.graph, cliques))
 
 
 def strongest_that_fits(search: Search, budget: Budget) -> tuple[Layout, int | None, str | None]:

@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +40,8 @@ class Search:
             self.graph.bus_count, dtype=bool
         )  # buses given a clique for their cut
         self.local_seconds, self.was_rescued = 0.0, False
+        self.layouts: dict[tuple[bytes, int | None], Layout] = {}  # by stars and largest clique
+        self._ahead: dict[Layout, Future[Relaxed]] = {}
         self.rank_test: dict[str, Any] | None = None
 
     def offer_point(self, candidate: Candidate) -> bool:
@@ -116,21 +122,45 @@ class Search:
         stop_early: bool = False,
     ) -> Relaxed | None:
         """Solve a relaxation, unless time or memory is too short for it."""
-        bounds, problem = self.bounds, self.problem
-        if bounds.budget.stop is not None:
+        bounds = self.bounds
+        if bounds.budget.stop is not None and layout not in self._ahead:
             return None
         with bounds.step(method, layout) as step, one_blas_thread():
-            if bounds.skips(step, layout, optional):
+            if layout not in self._ahead and bounds.skips(step, layout, optional):
                 return None
-            with PauseGC():
-                dual = problem.dual.over(problem.domain) if cuts else problem.dual
-                relaxation = RelaxedProblem(Blocks(problem, layout), dual)
-            if (stop := bounds.budget.stop) is not None:
-                step["status"] = stop.value
-                return None
-            relaxed = relaxation.solve(bounds.conic_solver, bounds.conic_settings(stop_early))
+            if not cuts and layout in self._ahead:
+                relaxed = self._ahead.pop(layout).result()
+            else:
+                relaxation = self._relaxation(layout, cuts)
+                if (stop := bounds.budget.stop) is not None:
+                    step["status"] = stop.value
+                    return None
+                settings = bounds.conic_settings(stop_early, self.graph.bus_count)
+                relaxed = relaxation.solve(bounds.conic_solver, settings)
             self.accept(relaxed, method, layout, step)
         return relaxed
+
+    @contextmanager
+    def relaxing_ahead(self, layout: Layout) -> Iterator[None]:
+        """Solve a relaxation on another core, for `relax` to collect or else be dropped."""
+        budget = self.bounds.budget.share(math.inf)
+        budget.on_iteration = None
+        settings = self.bounds.conic_settings(False, self.graph.bus_count)
+        solve = self._relaxation(layout, cuts=False).solve
+        with one_blas_thread(), ThreadPoolExecutor(1) as pool:
+            self._ahead[layout] = pool.submit(
+                solve, self.bounds.conic_solver, replace(settings, budget=budget, threads=1)
+            )
+            try:
+                yield
+            finally:
+                budget.deadline = -math.inf
+                self._ahead.clear()
+
+    def _relaxation(self, layout: Layout, cuts: bool) -> RelaxedProblem:
+        with PauseGC():
+            dual = self.problem.dual.over(self.problem.domain) if cuts else self.problem.dual
+            return RelaxedProblem(Blocks(self.problem, layout), dual)
 
     def accept(self, relaxed: Relaxed, method: str, layout: Layout, step: dict[str, Any]) -> None:
         step["value"] = relaxed.value

@@ -1,6 +1,7 @@
 """The order of a search: from cheap to dear, until the gap is within the tolerance."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,22 @@ from pyomo_opfcvx.certification.relaxation.relaxed_problem import Relaxed
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.model.formulations import ROPF3
 from pyomo_opfcvx.network.point import FEASIBILITY_TOLERANCE
+from pyomo_opfcvx.solvers.interior import compiling
 
 _RESCUE_STARTS = 3
+_LARGE_NETWORK = 2000  # buses
 _QUICK = 10.0  # seconds for a local solve
 _SMALL_NETWORK, _EXTRA_STARTS = 60, 3  # buses, and the random starts that so few get for free
+
+
+def head_start(search: Search) -> AbstractContextManager[None]:
+    """Begin the SDP beside the local solve, where both are long and nothing needs compiling."""
+    bounds = search.bounds
+    if search.graph.bus_count < _LARGE_NETWORK or bounds.conic_solver not in ("auto", "interior"):
+        return nullcontext()
+    if not compiling.is_compiled() or bounds.budget.remaining < math.inf:
+        return nullcontext()
+    return search.relaxing_ahead(strongest_that_fits(search, bounds.budget)[0])
 
 
 def bound_automatically(search: Search, cuts: bool = False) -> None:
@@ -42,7 +55,7 @@ def bound_automatically(search: Search, cuts: bool = False) -> None:
         )
         improve_from(search, relaxed, only_if_promising=True)
         _rescue(search)
-    if not cuts and not bounds.should_stop:
+    if not cuts and not bounds.is_settled:
         relaxed = search.relax(name, layout, optional=True, stop_early=True)
         improve_from(search, relaxed, only_if_promising=True)
         _rescue(search)

@@ -74,7 +74,7 @@ class BusCuts:
                 (zero, zero, zero + part, upper, never),
             ]
         *numbers, is_repeat = map(np.array, zip(*rows))
-        holds = np.isfinite(numbers).all(axis=0)
+        holds = np.logical_and.reduce(np.isfinite(numbers))
         on_current, on_square, on_power, limit = (np.where(holds, part, 0) for part in numbers)
         return cls(on_current, on_square, on_power, limit, holds, is_repeat)
 

@@ -60,8 +60,8 @@ def verification(name: str, check: Callable[[], dict[str, Any]], started: float)
     """Run a check of untrusted content, which may fail in any of these ways."""
     try:
         found = strict_json(check())
-    except Rejected as reason:
-        found = {"valid": False, "reason": str(reason)}
+    except Rejected as error:
+        found = {"valid": False, "reason": str(error)}
     except (CaseError, OptionError) as error:
         found = {"valid": False, "reason": f"The certificate does not fit this network: {error}."}
     except (ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:

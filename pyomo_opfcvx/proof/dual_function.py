@@ -92,7 +92,7 @@ class DualFunction(VoltageDual):
     def injections_within(self, multipliers: Multipliers, room: float) -> Array:
         costs, weight = self.network.dispatch.costs, multipliers.cost_weight
         slope, squares = weight * costs.polynomials[1:3]
-        box = near_minimum(slope - self.prices(multipliers), squares, *self.box, np.array(room))
+        box = near_minimum(slope - self.prices(multipliers), squares, self.box, room)
         is_quadratic = ~costs.polynomials[3:].any(axis=0) & (squares >= 0)
         is_quadratic[list(costs.curves)] = False
         return injection_ranges(self.network, *np.where(is_quadratic, box, self.box))

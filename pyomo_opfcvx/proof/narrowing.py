@@ -105,7 +105,7 @@ def narrow_by_reduced_costs(
     if multipliers.cost_weight != 1 or multipliers.horizon < cutoff or not 0 < room < math.inf:
         return value
     graph, known = dual.graph, dual.domain
-    squares = near_minimum(slope, 0 * slope, *known.voltage**2, np.array(room))
+    squares = near_minimum(slope, 0 * slope, known.voltage**2, room)
     moved = squares != known.voltage**2
     _intersect(domain.voltage, np.where(moved, np.sqrt(squares), known.voltage))
     for limits, found in zip(

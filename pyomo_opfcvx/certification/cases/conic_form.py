@@ -65,11 +65,12 @@ class ConicForm:
     def multipliers(self, z: Array, shared: dict[str, Any]) -> Multipliers:
         count, dispatch = self.network.graph.bus_count, self.network.dispatch
         active, reactive, cones = np.split(z[self._start :], [count, 2 * count])
+        shared = shared | {"horizon": np.inf}  # a network's own limits bound every variable
         return Multipliers(
             balance=active + 1j * reactive,
             apparent=-cones[1::3] - 1j * cones[2::3],
             capability=np.where(dispatch.capability_is_equality, -1, 1) * z[self._capability],
-            **shared | {"horizon": np.inf},
+            **shared,
         )
 
 

@@ -150,7 +150,9 @@ class GapCloser:
         size = abs(bounds.upper if self.cutoff < math.inf else self.problem.typical_price)
         accuracy = max(min(bounds.tol, 1e-4) / 200, 1e-10)
         target, threads = bounds.below_upper(bounds.tol / 2), threads or self.jobs
-        settings = ConicSettings(self.budget, tolerance=accuracy, target=target, threads=threads)
+        settings = ConicSettings(
+            self.budget, tolerance=accuracy, target=target, threads=threads, gap_share=0.005
+        )
         region.solve(self.blocks, bounds.conic_solver, settings, accuracy * size)
         self.solves += 1
         return region

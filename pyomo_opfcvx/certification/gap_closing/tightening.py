@@ -56,7 +56,7 @@ class Round:
         tasks = list(self._tasks(ranges, size))
         if len(tasks) < jobs:
             tasks *= jobs // max(len(tasks), 1)  # threads share a task's queue
-        shares = pool.map(lambda task: self._work(*task, room), tasks)
+        shares = pool.map(lambda task: self._work(task[0], task[1], room), tasks)
         proved = [found for share in shares for found in share]
         for found in proved:
             assert found.least is not None

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_opfcvx.arrays import Array, Sparse, row_ranges
+from pyomo_opfcvx.certification.relaxation.columns import widened
 from pyomo_opfcvx.network.circuit import Circuit, RatedEnds
 from pyomo_opfcvx.network.graph import Graph
 from pyomo_opfcvx.solvers.conic.problem import Cone, ConicProblem
@@ -52,8 +53,7 @@ class ModelCircuit:
     def injection_ranges(self, box: Array) -> Array:
         """[active or reactive, lower or upper, bus], for variables within the box."""
         width, injection = self._equations.shape[1], self.circuit.injection
-        forms = sp.vstack([injection.real, injection.imag], format="csr")
-        forms = sp.csr_array((forms.data, forms.indices, forms.indptr), (forms.shape[0], width))
+        forms = widened(sp.vstack([injection.real, injection.imag]), width)
         lower, upper = self._range(forms, self._balances, box).reshape(2, 2, -1)
         found = np.stack([lower, upper], axis=1)
         has_current = self.circuit.strength > 0
@@ -122,49 +122,38 @@ class ModelCircuit:
         stars = {
             (star.row, star.bus): star for star in self._stars(parts - weights @ self._equations)
         }
-        ends = []
-        for (row, bus), real in stars.items():
-            imaginary = stars.get((row + 1, bus))
-            if row % 2 or imaginary is None or len(real.mutual) > 1:
-                continue
-            if abs(abs(sign := _quarter_turn(real, imaginary)) - 1) < 1e-6:
-                ((line, far),) = real.mutual.items()
-                ends.append(
-                    (
-                        row,
-                        line,
-                        graph.ends[line][1] == bus,
-                        complex(real.own, imaginary.own / sign),
-                        far,
-                        np.sign(sign),
-                    )
-                )
-        if not ends:
+        pairs = [
+            (real, imaginary, turn)
+            for (row, bus), real in stars.items()
+            if row % 2 == 0 and len(real.mutual) == 1 and (imaginary := stars.get((row + 1, bus)))
+            if abs(abs(turn := _quarter_turn(real, imaginary)) - 1) < 1e-6
+        ]
+        if not pairs:
             return {}
-        row, line, is_to, near, far, sign = map(np.array, zip(*ends))
-        # The cone holds the model's own two rows, so what they differ from S by widens the rating.
-        flows = graph.line_rows(
-            np.array([near * ~is_to, near * is_to, far, np.where(is_to, -1j, 1j) * far]), line
+        first = np.array([real.row for real, _, _ in pairs])
+        line, far = map(np.array, zip(*(next(iter(real.mutual.items())) for real, _, _ in pairs)))
+        near = np.array([complex(real.own, other.own / turn) for real, other, turn in pairs])
+        is_to = graph.to_bus[line] == [real.bus for real, _, _ in pairs]
+        on_sine = np.where(is_to, -1j, 1j) * far
+        flows = widened(
+            graph.line_rows(np.array([near * ~is_to, near * is_to, far, on_sine]), line),
+            rows.shape[1],
         )
-        flows = sp.csr_array((flows.data, flows.indices, flows.indptr), (len(line), rows.shape[1]))
-        rating = radius[row // 2]
-        for form, rank in ((flows.real, row), (sp.diags_array(sign) @ flows.imag, row + 1)):
-            rating = rating + np.abs(self._range(parts[rank] - form, weights[rank], self._box)).max(
+        # The cone holds the model's own two rows, so what they differ from S by widens the rating.
+        signs, rating = sp.diags_array(np.sign([turn for *_, turn in pairs])), radius[first // 2]
+        for form, at in ((flows.real, first), (signs @ flows.imag, first + 1)):
+            rating = rating + np.abs(self._range(parts[at] - form, weights[at], self._box)).max(
                 axis=0
             )
-        scale = np.abs(graph.admittance[line] / far)
-        near, far, used = scale * near.conj(), scale * far.conj(), np.isfinite(rating)
-        columns = (
-            line,
-            1 * is_to,
-            np.where(is_to, far, near),
-            np.where(is_to, near, far),
+        scale, used = np.abs(graph.admittance[line] / far), np.isfinite(rating)
+        near, far, rating = (
+            scale * near.conj(),
+            scale * far.conj(),
             scale * rating * (1 + _ROUNDING),
-            1 / np.abs(far),
         )
-        return {
-            "current_from": RatedEnds(np.arange(used.sum()), *(column[used] for column in columns))
-        }
+        on_from, on_to = np.where(is_to, [far, near], [near, far])
+        columns = line, 1 * is_to, on_from, on_to, rating, 1 / np.abs(far)
+        return {"current_from": RatedEnds(np.arange(used.sum()), *(part[used] for part in columns))}
 
     def _scale(self, star: _Star) -> float:
         """What brings a row to the unit of the graph's admittances."""

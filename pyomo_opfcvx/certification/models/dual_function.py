@@ -69,7 +69,7 @@ class ModelDual(VoltageDual):
         slope = problem.linear - z @ problem.matrix
         error = 1e-12 * (np.abs(problem.linear) + np.abs(z) @ abs(problem.matrix))
         with np.errstate(invalid="ignore"):
-            near = near_minimum(slope, problem.squares, *box, room + error * np.ptp(box, axis=0))
+            near = near_minimum(slope, problem.squares, box, room + error * np.ptp(box, axis=0))
         near[:, : self.graph.product_count] = box[:, : self.graph.product_count]
         return self._found.injection_ranges(near)
 

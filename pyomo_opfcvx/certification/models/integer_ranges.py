@@ -1,6 +1,6 @@
 """The ranges of a model's integer variables, as [lower or upper, variable]."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -13,7 +13,7 @@ from pyomo_opfcvx.errors import ModelError
 WHOLE = 1e-5  # a relaxed value this near to an integer is one
 
 
-def integer_ranges(integers: list[Node]) -> Array:
+def integer_ranges(integers: Sequence[Node]) -> Array:
     for variable in integers:
         if not variable.is_integer():
             raise ModelError(
@@ -29,7 +29,7 @@ def integer_ranges(integers: list[Node]) -> Array:
 
 
 @contextmanager
-def within(integers: list[Node], ranges: Array, continuous: bool = False) -> Iterator[None]:
+def within(integers: Sequence[Node], ranges: Array, continuous: bool = False) -> Iterator[None]:
     """Give the variables these ranges for a moment. One with a single value is fixed at it."""
     before = [(v.lower, v.upper, v.domain) for v in integers]
     try:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
@@ -74,7 +75,7 @@ class ModelPoints:
         self.write(point)
         sense, cost = int(self.objective.sense), evaluate(self.objective.expr)
         slopes = _slopes(self.objective.expr)
-        heights = {id(height): rest for height, *rest in self._heights}
+        heights: dict[int, Any] = {id(height): rest for height, *rest in self._heights}
         loads = [
             np.abs(n.network.demand).sum() for n in self.lifting.networks if n.network is not None
         ]

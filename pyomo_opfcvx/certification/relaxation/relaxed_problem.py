@@ -21,6 +21,7 @@ from pyomo_opfcvx.solvers.control import Stop
 # A second, more careful solve is worth it when the valid bound trails the solver's value by this;
 # on a small problem it costs so little that less will do.
 _LOSS, _SMALL_LOSS, _SMALL_ROWS = 1e-5, 5e-7, 2000
+_ROUNDING_LOSS = 2e-4  # what bus cuts can cost our solver, however careful it is
 PRICES_PER_UNIT = 20  # the solvers count the objective in this many typical prices
 # "No current" leaves no interior, so the solver's bus cuts are this much looser than the proof's.
 LOOSENING = 1e-4
@@ -86,6 +87,8 @@ class RelaxedProblem:
         best = self.read(found)
         reached = math.nan if best.products is None else self.conic.objective(found.x)
         allowed = (_SMALL_LOSS if len(found.z) < _SMALL_ROWS else _LOSS) * abs(reached)
+        if found.solver == "interior" and len(self._bus_rows[0]):
+            allowed = _ROUNDING_LOSS * abs(reached)
         if settings.target < math.inf:
             allowed = max(allowed, 0.05 * (settings.target - reached))
         # The proof regains the loosening of bus cuts, and so may pass the solver's value.
@@ -157,7 +160,7 @@ class RelaxedProblem:
         residual = np.tile(np.hypot(reduced[real], reduced[imaginary]) / 2, 2)
         cover = np.bincount(np.concatenate(ends), residual, len(diagonal))
         cover[np.isinf(dual.domain.voltage[1, dual.node_bus])] = 0
-        fields = {"inequalities": shared.inequalities, "bus_cuts": shared.bus_cuts}
+        fields: dict[str, Any] = {"inequalities": shared.inequalities, "bus_cuts": shared.bus_cuts}
         fields |= {"cost_weight": weight, "diagonal": diagonal, "horizon": horizon}
         return self.problem.multipliers(
             z[: blocks.own_height] * self.problem.scaled.rows, fields

@@ -182,7 +182,7 @@ def test_a_wide_angle_range_closes():
 
 def test_a_file_holds_only_the_steps_that_its_bound_needs():
     result = opf.certify(
-        case := "pglib_opf_case24_ieee_rts__api", "chordal", close_gap=True, jobs=1
+        case := "pglib_opf_case24_ieee_rts__sad", "chordal", close_gap=True, jobs=1
     )
     steps = [step for node in json.loads(result.to_json())["tree"] for step in node["steps"]]
     found = sum(len(step.probes) for step in result._evidence.proof.steps)
