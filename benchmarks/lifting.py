@@ -4,6 +4,7 @@ python benchmarks/lifting.py styles [MOST_BUSES]
 python benchmarks/lifting.py speed [CASE ...]
 """
 
+import logging
 import sys
 import time
 
@@ -76,6 +77,7 @@ def speed(*names):
 
 
 if __name__ == "__main__":
+    logging.getLogger("pyomo.core").setLevel(logging.ERROR)  # Egret starts outside its bounds
     print(hardware())
     if len(sys.argv) < 2 or sys.argv[1] not in ("styles", "speed"):
         sys.exit(__doc__)

@@ -61,7 +61,7 @@ def _names(hint: Hint) -> str:
 
 
 def _by_bus(name: str, given: Any) -> Mapping[Any, Node]:
-    found = {}
+    found: dict[Any, Node] = {}
     if isinstance(given, VarData):
         found = {None: given}
     elif hasattr(given, "items"):

@@ -209,6 +209,50 @@ def test_devices_are_loosened_only_a_little(devices, loosened):
     assert solve(relaxed(model)) == pytest.approx(result.upper_bound, rel=2e-3)
 
 
+def rectangular_devices(data):
+    """A tap on branch 8, and a tap and a shifter on branch 9, as in `written.polar`."""
+    net = written.grid(data)
+    m = written.with_generators(net)
+    written.add_parts(m, net)
+    m.tap = pyo.Var(["8", "9"], bounds=(0.95, 1.05))
+    m.shift = pyo.Var(bounds=(-0.1, 0.15))
+    e, f, p, q = m.e, m.f, {}, {}
+    for (k, side), end in net.ends.items():
+        i, j, tap = end.i, end.j, dict(m.tap).get(k, 1)
+        square = (e[i] ** 2 + f[i] ** 2) / (tap**2 if side == "from" else 1)
+        c, s = (e[i] * e[j] + f[i] * f[j]) / tap, (f[i] * e[j] - e[i] * f[j]) / tap
+        if k == "9":
+            turn = m.shift if side == "from" else -m.shift
+            c, s = c * pyo.cos(turn) + s * pyo.sin(turn), s * pyo.cos(turn) - c * pyo.sin(turn)
+        p[k, side] = end.own.real * square + end.far.real * c + end.far.imag * s
+        q[k, side] = -end.own.imag * square + end.far.real * s - end.far.imag * c
+    written.add_rectangular_limits(m, net, e, f)
+    written.add_balances(m, net, lambda i: e[i] ** 2 + f[i] ** 2, p, q)
+    return m
+
+
+def taps_as_factors(data):
+    m = written.polar(data, taps=["8", "9"], shifters=["9"])
+    m.ratio = pyo.Var(["8", "9"], bounds=(1 / 1.05, 1 / 0.95))
+    return replaced(m, [(m.tap[k], 1 / m.ratio[k]) for k in m.ratio])
+
+
+def test_devices_in_other_spellings():
+    expected = opf.bound(written.polar(case(CASE14), taps=["8", "9"], shifters=["9"])).lower_bound
+    for build in (rectangular_devices, taps_as_factors):
+        assert opf.bound(build(case(CASE14))).lower_bound == pytest.approx(expected, rel=2e-6)
+
+
+def test_a_binary_in_the_objective():
+    model = written.polar(case(CASE14))
+    model.runs = pyo.Var(domain=pyo.Binary)
+    model.commit = pyo.Constraint(expr=model.pg["1"] <= 3.4 * model.runs)
+    model.cost.expr += model.runs * (3 * model.pg["1"] ** 2 + 5)
+    relaxed_bound = opf.bound(model).lower_bound
+    model.runs.fix(1)
+    assert SDP14 + 10 < relaxed_bound <= solve_locally(model) == close(opf.bound(model).lower_bound)
+
+
 def direct_current(with_currents):
     m, resistance = pyo.ConcreteModel(), {(1, 2): 0.02, (2, 3): 0.05, (1, 3): 0.04}
     m.u = pyo.Var([1, 2, 3], bounds=(0.9, 1.05), initialize=1)

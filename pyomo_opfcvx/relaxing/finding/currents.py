@@ -91,7 +91,8 @@ def _laws(
     powers |= {s for s in rows_with if s in buses.variables or not model.is_continuous(s)}
 
     def spread(starts: list[int], barred: set[int]) -> set[int]:
-        reached, met = set(starts) - barred, set()
+        reached = set(starts) - barred
+        met: set[int] = set()
         queue = sorted(reached)
         for k in queue:  # grows as it is read
             for symbol in candidates[k][1] - met:

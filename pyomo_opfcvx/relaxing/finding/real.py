@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from pyomo_opfcvx.algebra.polynomials import Polynomial, Symbols, add, times, varying
+from pyomo_opfcvx.algebra.polynomials import Polynomial, Symbols, times, varying
 from pyomo_opfcvx.relaxing.finding.definitions import Definitions
 from pyomo_opfcvx.relaxing.finding.rectangular import Quadratic
 from pyomo_opfcvx.relaxing.reading.buses import Bus, Buses
@@ -24,7 +24,9 @@ def branch_cone(symbols: Symbols, row: Row) -> BranchCone | None:
     for sign, limit, other in ((1, row.upper, row.lower), (-1, row.lower, row.upper)):
         if limit != offset or not (other == limit or abs(other) == float("inf")):
             continue
-        squares = {m: sign * k for m, k in terms if len(m) == 1 and m[0][1] == 2 and sign * k > 0}
+        squares: Polynomial = {
+            m: sign * k for m, k in terms if len(m) == 1 and m[0][1] == 2 and sign * k > 0
+        }
         others = {m: -sign * k for m, k in terms if m not in squares}
         inside = symbols.leaves(squares)
         for factor in sorted(next(iter(others), ()), key=lambda factor: factor[1] != 1):
@@ -32,7 +34,7 @@ def branch_cone(symbols: Symbols, row: Row) -> BranchCone | None:
                 rest = {times(m, ((factor[0], -factor[1]),)): k for m, k in others.items()}
                 is_own = factor[0] in inside and len(squares) == 1
                 if not is_own and (len(squares) > 1 or symbols.leaves(rest) - inside):
-                    return BranchCone(add({}, squares), factor, rest)
+                    return BranchCone(squares, factor, rest)
     return None
 
 

@@ -12,6 +12,7 @@ from pyomo_opfcvx.algebra.polynomials import (
     Polynomial,
     add,
     combine,
+    constant,
     multiply,
     single,
     varying,
@@ -56,11 +57,11 @@ def quadratics(model: Definitions, rows: list[Row], taken: set[int]) -> list[Qua
 
 
 def _multiplied_out(model: Definitions, polynomial: Polynomial) -> Polynomial:
-    symbols, total = model.symbols, {}
+    symbols, total = model.symbols, constant(0.0)
     if symbols.atoms.keys().isdisjoint(s for monomial in polynomial for s, _ in monomial):
         return polynomial
     for monomial, coefficient in polynomial.items():
-        product, rest = {(): coefficient}, []
+        product, rest = constant(coefficient), []
         for symbol, exponent in monomial:
             inner = symbols.sum_in(symbol) if exponent == 1 else None
             is_linear = inner and symbols.slopes(inner) and not symbols.is_integer(symbol)

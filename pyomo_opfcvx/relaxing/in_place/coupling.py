@@ -38,7 +38,7 @@ class Coupling:
         self.nodes = translation.symbols.nodes
         declared, owner = translation.declared, site.block
         known = next((found for found in declared.known if found.block is owner), None)
-        self.network = known and known.network
+        self.network = None if known is None else known.network
         self.block: Any = next((c for c in declared.couplings if c.parent_block() is owner), None)
         self.had_cones = self.block is not None
         if self.network is not None:

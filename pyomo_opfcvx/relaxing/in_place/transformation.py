@@ -122,7 +122,7 @@ class _Installation:
 
     def _find_homes(self) -> dict[int, Coupling]:
         """By the id of a row's source: a network whose voltages it holds, and which guards it."""
-        by_variable = {}
+        by_variable: dict[int, Coupling | None] = {}
         for coupling in self.couplings:
             for bus in coupling.site.buses:
                 by_variable |= {

@@ -83,7 +83,7 @@ class BranchFlow:
                 ranges.relied_on |= symbols.leaves(factor)
         is_plain = True
         for k, factor in enumerate(factors):
-            if len(factor) == 1 and (symbol := symbols.plain(*factor)) is not None:
+            if len(factor) == 1 and (symbol := symbols.plain(min(factor))) is not None:
                 if min(factor.values()) < 0:
                     raise NoForm("write it with a positive voltage and current")
                 ranges.state(symbol, 0.0)

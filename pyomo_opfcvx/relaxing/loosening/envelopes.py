@@ -240,7 +240,10 @@ class Envelopes:
             if series is None or series.degree() < 3:
                 continue
             turns = np.clip(series.deriv(3).roots().real, -1, 1)
-            if series.deriv(2)(np.append(turns, [-1, 1])).min() < -1e-14 * abs(series.coef).sum():
+            if (
+                series.deriv(2)(np.append(turns, [-1, 1])).min()
+                < -1e-14 * np.abs(series.coef).sum()
+            ):
                 continue
             self.ranges.use(single(symbol))
             points = np.linspace(-1, 1, _TANGENTS)

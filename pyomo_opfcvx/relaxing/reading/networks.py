@@ -9,6 +9,7 @@ from egret.data.model_data import ModelData
 from pyomo.core import Block
 
 from pyomo_opfcvx.algebra.forms import Node
+from pyomo_opfcvx.algebra.polynomials import combine, single
 from pyomo_opfcvx.errors import ModelError
 from pyomo_opfcvx.model import cut_sources
 from pyomo_opfcvx.model.block import OPFBlockData, network_of
@@ -119,7 +120,7 @@ class Declarations:
             for copy, own, sign in zip(
                 products.reversed_copies.get(k, ()), (line.c, line.s), (1, -1)
             ):
-                body = {((of(copy), 1),): 1.0, ((own, 1),): -1.0 * sign}
+                body = combine((1, single(of(copy))), (-sign, single(own)))
                 self.ties.append(Row(copy, 0.0, body, 0.0, Fate.LIFTED))
 
     def _take_products(self, block: Block, products: Products) -> list[Line]:

@@ -27,7 +27,7 @@ def square_limit(row: Row, rewriter: Rewriter) -> None:
     if len(terms) == 1 and all(p % 1 == 0.5 for _, p in terms[0][0]):
         ((monomial, slope),) = terms
         row.lower, row.upper = map(signed_square, row.limits(slope))
-        square = {(): 1.0}
+        square = constant(1.0)
         for symbol, exponent in monomial:
             inner = buses.symbols.sum_in(symbol) if exponent == 0.5 else None
             square = rewriter.product(square, inner or single(symbol, 2 * exponent))
@@ -43,7 +43,7 @@ def _square_difference(row: Row, buses: Buses) -> None:
     below = -lower
     if not (minus_b < 0 < a and 0 <= min(below, above) < math.inf):
         return
-    rising, falling = {((v, 1),): a**2}, {((u, 1),): minus_b**2}
+    rising, falling = add({}, single(v), a**2), add({}, single(u), minus_b**2)
     near, far = buses.by_square[v], buses.by_square[u]
     line = buses.between(near, far)
     row.lower, row.upper, row.is_reshaped = -math.inf, 0.0, True

@@ -19,6 +19,7 @@ from pyomo_opfcvx.algebra.polynomials import (
     Polynomial,
     add,
     combine,
+    constant,
     multiply,
     single,
     times,
@@ -241,7 +242,7 @@ class Rewriter:
         others = {s: p for s, p in monomial if s not in degrees}
         shift = tuple((s, k) for s, k in charges if s not in buses.by_angle)
         ends, is_steady = self._ends([c for c in charges if c not in shift], degrees, bool(shift))
-        factor, real, imaginary = 1 + 0j, {(): 1.0}, {}
+        factor, real, imaginary = 1 + 0j, constant(1.0), constant(0.0)
         if ends:
             near, far = (self._behind_tap(bus, others, 1) for bus in ends)
             line = buses.between(near, far)
