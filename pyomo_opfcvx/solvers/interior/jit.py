@@ -2,7 +2,8 @@
 
 Kernels index through pointers: unlike array views they cost nothing to make, and have no test for
 negative indices to keep a loop from being vectorised. numba refreshes its cache of a function only
-when that function's file changes, so a kernel calls no compiled helper from another file.
+when that function's file changes, so a kernel calls no helper from another file. After an edit to
+this file or to `lanes`, delete the __pycache__ folders.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 # Sums may be reordered, but tests for NaN and infinity must still work.
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,

@@ -83,8 +83,8 @@ class Factorisation:
     def factorise(self) -> int:
         """Returns the number of pivots that had to be replaced."""
         team = self._team
-        data = self._tree, self._blocks, self._signs, self._update_start
-        data += self.panels, self._updates, self._scratch, self._lanes
+        layout = self._tree, self._blocks, self._signs, self._update_start
+        data = *layout, self.panels, self._updates, self._scratch, self._lanes
         replaced = sum(team.run(_factorise, *data, -1, _GATHER | _PIVOT | _UPDATE))
         for front in self._shared.tolist():
             if self._analysis.is_worth_sharing(front):
@@ -327,6 +327,50 @@ def _eliminate(
     return replaced
 
 
+@helper
+def _shape(tree: Tree, front: int) -> tuple[int, int]:
+    """Its pivots and its rows."""
+    pivots = tree.first[front + 1] - tree.first[front]
+    return pivots, tree.row_start[front + 1] - tree.row_start[front]
+
+
+@helper
+def _gather(
+    tree: Tree,
+    blocks: Blocks,
+    update_start: Ints,
+    updates: Reals,
+    front: int,
+    low: int,
+    high: int,
+    strip: RealPointer,
+    height: int,
+    scratch: RealPointer,
+) -> None:
+    """Add a front's blocks and its children's updates to its columns from `low` to `high`."""
+    for k in range(blocks.front_start[front], blocks.front_start[front + 1]):
+        _add_block(blocks, blocks.members[k], low, high, strip, height, scratch)
+    for k in range(tree.child_start[front], tree.child_start[front + 1]):
+        child = tree.children[k]
+        pivots, tall = _shape(tree, child)
+        places = at(tree.in_parent, tree.row_start[child] + pivots)
+        update = at(updates, update_start[child] + tall)
+        _add_child(update, places, tall - pivots, low, high, strip, height)
+
+
+@helper
+def _gather_tallies(tree: Tree, update_start: Ints, updates: Reals, front: int) -> None:
+    """How much has been subtracted from each row's pivot so far."""
+    tally = at(updates, update_start[front])
+    for i in range(_shape(tree, front)[1]):
+        tally[i] = 0.0
+    for k in range(tree.child_start[front], tree.child_start[front + 1]):
+        child = tree.children[k]
+        pivots, tall = _shape(tree, child)
+        for i in range(pivots, tall):
+            tally[tree.in_parent[tree.row_start[child] + i]] += updates[update_start[child] + i]
+
+
 @kernel
 def _factorise(
     tree: Tree,
@@ -348,57 +392,27 @@ def _factorise(
     for front in range(max(only, 0), only + 1 if only >= 0 else len(lanes)):
         if only < 0 and lanes[front] != share:
             continue
-        pivots = tree.first[front + 1] - tree.first[front]
-        height = tree.row_start[front + 1] - tree.row_start[front]
+        pivots, height = _shape(tree, front)
         panel, tally = at(panels, tree.panel_start[front]), at(updates, update_start[front])
-        rest = height - pivots
+        if stages & _GATHER:
+            low, high = pivots * part // parts, pivots * (part + 1) // parts
+            strip = at(panel, low * height + low)
+            _gather(tree, blocks, update_start, updates, front, low, high, strip, height, scratch)
+        if stages & _PIVOT:
+            _gather_tallies(tree, update_start, updates, front)
+            own_signs = at(signs, tree.first[front])
+            replaced += _eliminate(panel, height, pivots, own_signs, tally, scratch)
+        rest = height - pivots if stages & _UPDATE else 0
         width = 1 << _strip_bits(rest)
-        children = range(tree.child_start[front], tree.child_start[front + 1])
-        for number in range(-1, (rest + width - 1) // width):  # the panel, then the strips
-            if number < 0:
-                low, high, stride = pivots * part // parts, pivots * (part + 1) // parts, height
-                strip, is_mine = at(panel, low * height + low), stages & _GATHER != 0
-            else:
-                top, turn = number * width, number % (2 * parts)
-                low, high, stride = pivots + top, min(pivots + top + width, height), rest - top
+        for top in range(0, rest, width):
+            turn = top // width % (2 * parts)  # there and back, as the strips get shorter
+            if min(turn, 2 * parts - 1 - turn) == part:
+                low, high, tall = pivots + top, min(pivots + top + width, height), rest - top
                 strip = at(_column(at(tally, height), rest, top), top)
-                is_mine = stages & _UPDATE != 0 and min(turn, 2 * parts - 1 - turn) == part
-                if is_mine:
-                    _subtract_products(
-                        panel,
-                        height,
-                        0,
-                        pivots,
-                        low,
-                        high - low,
-                        strip,
-                        stride,
-                        0.0,
-                        scratch,
-                    )
-            if is_mine:
-                for k in range(blocks.front_start[front], blocks.front_start[front + 1]):
-                    _add_block(blocks, blocks.members[k], low, high, strip, stride, scratch)
-                for k in children:
-                    child = tree.children[k]
-                    own, start = tree.first[child + 1] - tree.first[child], tree.row_start[child]
-                    tall = tree.row_start[child + 1] - start
-                    update, places = (
-                        at(updates, update_start[child] + tall),
-                        at(tree.in_parent, start + own),
-                    )
-                    _add_child(update, places, tall - own, low, high, strip, stride)
-            if number < 0 and stages & _PIVOT:
-                for i in range(height):
-                    tally[i] = 0.0
-                for k in children:
-                    child = tree.children[k]
-                    own, start = tree.first[child + 1] - tree.first[child], tree.row_start[child]
-                    for i in range(own, tree.row_start[child + 1] - start):
-                        tally[tree.in_parent[start + i]] += updates[update_start[child] + i]
-                replaced += _eliminate(
-                    panel, height, pivots, at(signs, tree.first[front]), tally, scratch
+                _subtract_products(
+                    panel, height, 0, pivots, low, high - low, strip, tall, 0.0, scratch
                 )
+                _gather(tree, blocks, update_start, updates, front, low, high, strip, tall, scratch)
     return replaced
 
 
@@ -437,8 +451,7 @@ def _solve(tree: Tree, panels: Reals, order: Ints, work: Reals, vector: Reals) -
         x[k] = vector[order[k]]
     for turn in range(2 * count):
         front = turn if turn < count else 2 * count - 1 - turn
-        pivots = tree.first[front + 1] - tree.first[front]
-        height = tree.row_start[front + 1] - tree.row_start[front]
+        pivots, height = _shape(tree, front)
         panel, rows = at(panels, tree.panel_start[front]), at(tree.rows, tree.row_start[front])
         for i in range(height):
             local[i] = x[rows[i]]

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import heapq
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_opfcvx.arrays import Array, Sparse
-from pyomo_opfcvx.solvers.interior.jit import Ints, Reals, helper, kernel
+from pyomo_opfcvx.solvers.interior.jit import Ints, helper, kernel
 from pyomo_opfcvx.solvers.interior.linear.ordering import elimination_steps
 
 # Nanoseconds for a front, for an entry of its panel and of its update, and for a multiplication.
@@ -232,7 +232,8 @@ def _gather_rows(
 
 
 @helper
-def _cost(pivots: Reals | int, height: Reals | int) -> Reals:
+def _cost(pivots: Any, height: Any) -> Any:
+    """Nanoseconds, for one front or for arrays of them."""
     rest = 1.0 * (height - pivots)
     products = pivots * (rest * height / 2 + pivots * pivots / 6)
     entries = _PER_PANEL_ENTRY * pivots * (height + rest) / 2 + _PER_UPDATE_ENTRY * rest * rest / 2
