@@ -73,6 +73,21 @@ def test_threads_share_subtrees_and_large_fronts():
     assert optimum(solver, problem) == approx(least, rel=1e-7)
 
 
+@pytest.mark.parametrize("threads", [2, 3, 5])
+def test_threads_give_the_same_iterates_on_a_branching_tree(monkeypatch, threads):
+    """Neighbours on a grid may differ by at most a tenth."""
+    step, same = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(29, 30)), sp.eye_array(30)
+    rows = sp.vstack([sp.kron(step, same), sp.kron(same, step)], format="csr")
+    problem = boxed(np.random.default_rng(0).normal(size=900), -1, 1).with_rows(
+        sp.vstack([rows, -rows]), np.full(3480, 0.1), Segment(Cone.NONNEGATIVE, 3480)
+    )
+    monkeypatch.setattr(compiling.load()[0], "_WORTH_THREADS", 0)
+    alone, shared = (
+        solver_for(problem, n).solve(problem.linear, ConicSettings(), 5) for n in (1, threads)
+    )
+    assert shared.x == approx(alone.x, abs=1e-9)
+
+
 def test_a_dense_inequality_stays_out_of_the_hessian():
     """A knapsack, which takes the most valuable half."""
     values = np.random.default_rng(0).uniform(1, 2, 3000)

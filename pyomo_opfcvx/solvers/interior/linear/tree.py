@@ -313,4 +313,6 @@ def _stack(tree: Tree, sizes: Ints, stacks: Ints, places: Ints, tops: Ints, peak
         tops[stack] += sizes[front]
         peaks[stack] = max(peaks[stack], tops[stack])
         for k in range(tree.child_start[front], tree.child_start[front + 1]):
-            is_spent[tree.children[k]] = 1
+            # A shared front runs after all the lanes, so what it needs from them must stay.
+            if stacks[tree.children[k]] // 2 == stack // 2:
+                is_spent[tree.children[k]] = 1
