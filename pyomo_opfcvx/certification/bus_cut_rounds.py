@@ -31,7 +31,9 @@ def more_stars(search: Search, relaxed: Relaxed, count: int) -> Array:
     assert relaxed.products is not None
     # A cut that the cliques held by chance, and that binds, must outlast their next ordering.
     prices = relaxed.multipliers.bus_cuts[: BUS_FAMILIES.index("active_min")].sum(axis=0)
-    stars = search.stars | (prices > 1e-3 * search.problem.typical_price / search.graph.power_scale)
+    stars = search.stars | _can_be_cut(search) & (
+        prices > 1e-3 * search.problem.typical_price / search.graph.power_scale
+    )
     looseness = bus_looseness(search.graph, relaxed.products) * (_can_be_cut(search) & ~stars)
     loosest = np.argsort(-looseness)[:count]
     before = np.cumsum(looseness[loosest]) - looseness[loosest]
@@ -105,4 +107,5 @@ def _can_be_cut(search: Search) -> Array:
     """A cut needs a least voltage, and powers that are limited to less than a short circuit's."""
     domain, strength = search.problem.domain, search.problem.dual.circuit.strength
     largest = np.abs([domain.bus_active, domain.bus_reactive]).max(axis=(0, 1), initial=0)
-    return (domain.voltage[0] > 0) & (largest < 2 * strength)
+    is_affordable = np.diff(search.problem.dual.circuit.admittance.indptr) <= search.largest_star
+    return (domain.voltage[0] > 0) & (largest < 2 * strength) & is_affordable

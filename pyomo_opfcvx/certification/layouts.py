@@ -12,6 +12,7 @@ from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.cliques import chordal_cliques
 from pyomo_opfcvx.solvers.control import Budget
 
+DEAR = 4
 _SMALL_NETWORK = 80  # buses; `auto` may give so few to Clarabel
 
 
@@ -42,3 +43,17 @@ def strongest_that_fits(search: Search, budget: Budget) -> tuple[Layout, int | N
         if obstacle is None or not layout.blocks:
             return layout, largest, cause
         largest, cause = max(int(0.7 * max(layout.sizes)), 2), cause or obstacle
+
+
+def drop_dear_stars(search: Search, seconds: float) -> None:
+    """Give up the stars with the most buses, until a solve takes about this long, or at most a
+    few times as long as with none."""
+    sizes = np.diff(search.problem.dual.circuit.admittance.indptr)
+    plain = search.bounds.estimate(layout_with_stars(search, 0 * search.stars)).seconds
+    while search.stars.any():
+        if search.bounds.estimate(layout_with_stars(search, search.stars)).seconds <= max(
+            seconds, DEAR * plain
+        ):
+            return
+        search.largest_star = int(0.8 * sizes[search.stars].max())
+        search.stars = search.stars & (sizes <= search.largest_star)

@@ -39,6 +39,7 @@ class Search:
         self.stars = np.zeros(
             self.graph.bus_count, dtype=bool
         )  # buses given a clique for their cut
+        self.largest_star = math.inf
         self.local_seconds, self.was_rescued = 0.0, False
         self.layouts: dict[tuple[bytes, int | None], Layout] = {}  # by stars and largest clique
         self._ahead: dict[Layout, Future[Relaxed]] = {}

@@ -13,7 +13,11 @@ from pyomo_opfcvx.certification.bus_cut_rounds import more_stars, uncut_share
 from pyomo_opfcvx.certification.gap_closing.probes import best_ranges, coordinates, split_of
 from pyomo_opfcvx.certification.gap_closing.regions import Region
 from pyomo_opfcvx.certification.gap_closing.tightening import Round
-from pyomo_opfcvx.certification.layouts import layout_with_stars, strongest_that_fits
+from pyomo_opfcvx.certification.layouts import (
+    drop_dear_stars,
+    layout_with_stars,
+    strongest_that_fits,
+)
 from pyomo_opfcvx.certification.relaxation.blocks import Blocks
 from pyomo_opfcvx.certification.relaxation.looseness import line_mismatch
 from pyomo_opfcvx.certification.search import Search
@@ -29,6 +33,7 @@ _FIRST_NEIGHBOURHOOD = 120  # buses; it doubles whenever tightening slows
 # Tightening goes on while so many rounds in a row close this share of what is left of the gap.
 _AT_THE_ROOT, _AT_A_NODE = (3, 0.1), (1, 0.15)
 _TRIAL_SPLITS = 4
+_PROBE_SECONDS = 0.3
 _UNCUT = 0.05  # the share of the looseness at buses with no cut that earns more of them
 _RECOVERY = 0.85  # how much of a probed range's rest is left after each round
 _MOST_IDLE_SPLITS = 100  # in a row that leave the bound where it was
@@ -63,6 +68,8 @@ def try_to_prove_infeasible(search: Search) -> None:
 
 def _run(search: Search, budget: Budget, jobs: int, most_solves: float) -> None:
     budget.on_iteration = None  # the solves run in other threads
+    if search.graph.bus_count <= 2 * _FIRST_NEIGHBOURHOOD:
+        drop_dear_stars(search, _PROBE_SECONDS)
     layout, largest, _ = strongest_that_fits(
         search, budget.share(budget.remaining / _FEWEST_SOLVES)
     )

@@ -23,7 +23,8 @@ from pyomo_opfcvx.solvers.conic.problem import ConicSettings, ConicSolution
 from pyomo_opfcvx.solvers.control import Budget
 
 _WORTHWHILE = 0.05  # the share of a range that a probe must stand to remove
-_TOLERANCE = 1e-5
+_TOLERANCE = 1e-4
+_MOST_ITERATIONS = 35  # a probe that needs more has stalled on a thin set, with a usable bound
 
 
 class Round:
@@ -37,7 +38,8 @@ class Round:
             region.relaxed.solution,
         )
         self.cutoff, self.solver = cutoff, solver
-        self.settings = ConicSettings(budget, tolerance=_TOLERANCE, threads=1)
+        options = {} if solver == "mosek" else {"max_iter": _MOST_ITERATIONS}
+        self.settings = ConicSettings(budget, options, tolerance=_TOLERANCE, threads=1)
         self.dual, self.circuit = self.relaxation.dual, self.relaxation.dual.circuit
         self.reference = decompress(region.node.steps[-1].multipliers or b"", self.dual.zeros())
         self.solves = 0
