@@ -30,6 +30,7 @@ from pyomo_opfcvx.relaxing.voltage_values import VoltageValues
 __all__ = ["FoundNetwork", "Lifting", "PriceReader", "lift"]
 
 _ROUNDING = 1e-12
+_NO_LIMIT = 1e9
 _MOST_NAMED = 5
 
 
@@ -151,7 +152,7 @@ class Lifting:
                 cost = draft.checked.get(row, None)
                 cost = symbols.expression(row.body, draft.variable) if cost is None else cost
                 model.cost = Objective(expr=cost, sense=row.source.sense)
-            elif not holds_anyway(row):
+            elif not holds_anyway(row) and not self._means_no_limit(row):
                 relation = draft.checked.get(row)
                 if relation is None or row.is_equation:
                     relation = self._relation(row, products)
@@ -159,6 +160,13 @@ class Lifting:
                 self._sources.append(row.source)
         for symbol in ranges.stated.keys() & draft.variables.keys():
             draft.bound(symbol, *ranges.stated[symbol])
+
+    def _means_no_limit(self, row: Row) -> bool:
+        """-1e9 <= p <= 1e9 in per unit says nothing, and costs a solver all its digits."""
+        if row.lower > -_NO_LIMIT or row.upper < _NO_LIMIT or math.inf in (-row.lower, row.upper):
+            return False
+        slopes = self._translation.symbols.slopes(row.body) or {}
+        return [*map(abs, slopes.values())] == [1] and self.graph.power_scale <= 1
 
     def _relation(self, row: Row, products: set[int]) -> Node:
         symbols, slopes = self._translation.symbols, self._translation.symbols.slopes(row.body)

@@ -243,6 +243,14 @@ def test_devices_in_other_spellings():
         assert opf.bound(build(case(CASE14))).lower_bound == pytest.approx(expected, rel=2e-6)
 
 
+def test_limits_that_stand_for_none_are_left_out():
+    model = written.polar(case(CASE14))
+    count = len(lift(model).model.rows)
+    model.limit.add((-1e9, model.qg["1"], 1e9))
+    model.limit.add((-1e9, model.qg["2"], 0.2))
+    assert len(lift(model).model.rows) == count + 1
+
+
 def test_a_binary_in_the_objective():
     model = written.polar(case(CASE14))
     model.runs = pyo.Var(domain=pyo.Binary)
