@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import networkx as nx
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -73,13 +74,12 @@ def test_threads_share_subtrees_and_large_fronts():
     assert optimum(solver, problem) == approx(least, rel=1e-7)
 
 
-@pytest.mark.parametrize("threads", [2, 3, 5])
+@pytest.mark.parametrize("threads", [2, 5, 8])
 def test_threads_give_the_same_iterates_on_a_branching_tree(monkeypatch, threads):
-    """Neighbours on a grid may differ by at most a tenth."""
-    step, same = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(29, 30)), sp.eye_array(30)
-    rows = sp.vstack([sp.kron(step, same), sp.kron(same, step)], format="csr")
-    problem = boxed(np.random.default_rng(0).normal(size=900), -1, 1).with_rows(
-        sp.vstack([rows, -rows]), np.full(3480, 0.1), Segment(Cone.NONNEGATIVE, 3480)
+    """Neighbours may differ by at most a tenth. Shared fronts fall between a thread's subtrees."""
+    rows = nx.incidence_matrix(nx.barabasi_albert_graph(400, 1, seed=0), oriented=True).T.tocsr()
+    problem = boxed(np.random.default_rng(0).normal(size=400), -1, 1).with_rows(
+        sp.vstack([rows, -rows]), np.full(798, 0.1), Segment(Cone.NONNEGATIVE, 798)
     )
     monkeypatch.setattr(compiling.load()[0], "_WORTH_THREADS", 0)
     alone, shared = (
