@@ -21,16 +21,20 @@ from functools import partial
 from importlib import import_module
 from pathlib import Path
 from statistics import geometric_mean, median
+from unittest import mock
 
+import numpy as np
+import scipy.sparse as sp
 from common import HERE, PREFIX, Table, hardware, isolated
 from matplotlib.figure import Figure
 
 import pyomo_opfcvx as opf
 from pyomo_opfcvx.certification.cases.local_opf import LocalOPF
 from pyomo_opfcvx.certification.gap_closing import tightening
+from pyomo_opfcvx.certification.relaxation import relaxed_problem
 from pyomo_opfcvx.model.block import load_network
 from pyomo_opfcvx.solvers.conic.backends import for_objectives
-from pyomo_opfcvx.solvers.conic.problem import ConicSettings
+from pyomo_opfcvx.solvers.conic.problem import Cone, ConicSettings, Segment
 from pyomo_opfcvx.solvers.control import Budget
 
 SLOW_SECONDS = 20  # a contender slower than this is run once
@@ -118,40 +122,24 @@ def two_cores(race, case):
     race.run("chordal on two cores", case, task, **race.against_prototype(case))
 
 
-class Recorded(BaseException):
-    """Carries a problem and its probes out of the search."""
-
-
-def first_probes(case):
-    """The first problem that gap closing probes often enough, and those objectives."""
-
-    def recording(name, problem, settings):
-        solve, objectives = for_objectives(name, problem, settings), []
-
-        def record(linear, *others, **keywords):
-            objectives.append(linear)
-            if len(objectives) == PROBES:
-                raise Recorded(problem, objectives)
-            return solve(linear, *others, **keywords)
-
-        return record
-
-    tightening.for_objectives = recording
-    try:
-        opf.certify(PREFIX + case, close_gap=True, tol=1e-6, jobs=1, time_limit=600)
-    except Recorded as recorded:
-        return recorded.args
-    finally:
-        tightening.for_objectives = for_objectives
-    return None
+def probe_problem(case):
+    """The chordal relaxation with line cuts, among the points that cost no more than the AC one."""
+    spy = mock.Mock(wraps=relaxed_problem.solve_scaled)
+    with mock.patch.object(relaxed_problem, "solve_scaled", spy):
+        opf.bound(PREFIX + case, "chordal", cuts=True)
+    _, problem, _, unit = spy.call_args_list[0].args
+    if problem.squares.any():
+        raise SystemExit(f"{case} has quadratic costs, and this row's cut-off is linear")
+    room = np.array([local(read(case)) - problem.constant])
+    cutoff = sp.csr_array(-problem.linear[None] / unit), room / unit, Segment(Cone.NONNEGATIVE, 1)
+    return problem.scaled(0.0).with_rows(*cutoff)
 
 
 def probe(race, case):
-    """The time for one probe, with its share of the set-up."""
-    if (found := first_probes(case)) is None:
-        print(f"{case} was closed, or ran out of time, before any problem had {PROBES} probes")
-        return
-    problem, objectives = found
+    """The time to bound one entry of W, with its share of the set-up."""
+    problem, graph = probe_problem(case), load_network(PREFIX + case, {}).graph
+    entries = np.random.default_rng(0).choice(graph.product_count, PROBES, replace=False)
+    objectives = np.eye(len(problem.lower))[entries] * np.resize([1, -1], (PROBES, 1))
 
     def task(solver, count):
         solve = for_objectives(solver, problem, ConicSettings(tolerance=tightening.PROBE_TOLERANCE))
