@@ -30,7 +30,6 @@ from matplotlib.figure import Figure
 
 import pyomo_opfcvx as opf
 from pyomo_opfcvx.certification.cases.local_opf import LocalOPF
-from pyomo_opfcvx.certification.gap_closing import tightening
 from pyomo_opfcvx.certification.relaxation import relaxed_problem
 from pyomo_opfcvx.model.block import load_network
 from pyomo_opfcvx.solvers.conic.backends import for_objectives
@@ -142,7 +141,7 @@ def probe(race, case):
     objectives = np.eye(len(problem.lower))[entries] * np.resize([1, -1], (PROBES, 1))
 
     def task(solver, count):
-        solve = for_objectives(solver, problem, ConicSettings(tolerance=tightening.PROBE_TOLERANCE))
+        solve = for_objectives(solver, problem, ConicSettings(tolerance=1e-6))
         return [float(linear @ solve(linear).x) for linear in objectives[:count]][0]
 
     ours, theirs = partial(task, "auto", PROBES), partial(task, "clarabel", CLARABEL_PROBES)
