@@ -48,6 +48,7 @@ def near_minimum(slope: Array, squares: Array, box: Array, room: Array | float) 
     best = np.clip(np.where(slope == 0, 0.0, -slope / (2 * np.abs(squares))), lower, upper)
     rise = slope + 2 * squares * best
     root = np.sqrt(rise**2 + 4 * squares * room)
+    root = np.where(np.isfinite(root), root, np.nan)  # an overflow narrows nothing
     # A step d must have rise d + squares d² <= room. The side that falls is at its limit.
     down, up = (2 * room / (root + np.maximum(sign * rise, 0)) for sign in (-1, 1))
     down, up = np.where(rise > 1e-9 * root, np.inf, down), np.where(-rise > 1e-9 * root, np.inf, up)

@@ -12,7 +12,7 @@ from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.cliques import chordal_cliques
 from pyomo_opfcvx.solvers.control import Budget
 
-DEAR = 4
+_DEAR = 4  # times the work of the plain SDP
 _SMALL_NETWORK = 80  # buses; `auto` may give so few to Clarabel
 
 
@@ -52,7 +52,7 @@ def drop_dear_stars(search: Search, seconds: float) -> None:
     plain = search.bounds.estimate(layout_with_stars(search, 0 * search.stars)).seconds
     while search.stars.any():
         if search.bounds.estimate(layout_with_stars(search, search.stars)).seconds <= max(
-            seconds, DEAR * plain
+            seconds, _DEAR * plain
         ):
             return
         search.largest_star = int(0.8 * sizes[search.stars].max())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,13 @@ class Point:
 
     def products(self, network: Network) -> Array:
         return network.graph.products(self.vm, self.line_angles(network))
+
+    def within_limits(self, network: Network) -> Point:
+        """With each power that is just outside its limits put on them. Even that little can be
+        worth much at a penalty's price."""
+        nearest = np.clip(self.dispatch, network.dispatch.lower, network.dispatch.upper)
+        is_near = np.abs(nearest - self.dispatch) <= FEASIBILITY_TOLERANCE
+        return replace(self, dispatch=np.where(is_near, nearest, self.dispatch))
 
     def cost(self, network: Network) -> float:
         return float(network.dispatch.costs.of(self.dispatch).sum())

@@ -77,7 +77,7 @@ def judge(claims: dict[str, Any], facts: Recomputed) -> dict[str, Any]:
             raise ValueError(f"{key} is not finite")
     tol, violation = nonnegative("tol", claims["tol"]), facts.violation
     if violation is not None and not violation.is_tolerable:
-        raise _refusal(f"the point violates the {violation.where} by {violation.amount:.1e}")
+        raise refusal(f"the point violates the {violation.where} by {violation.amount:.1e}")
     upper, lower = facts.upper, facts.lower
     leeway = AGREEMENT if claims["verdict"] == "certified" else 0.0
     verdict = verdict_for(upper, lower, facts.zero_margin, tol + leeway)
@@ -94,7 +94,7 @@ def judge(claims: dict[str, Any], facts: Recomputed) -> dict[str, Any]:
         "zero_duality_gap": facts.is_dual_bound and gap <= ZERO_GAP + AGREEMENT,
     }
     for fault in _overstatements(claims, found, facts):
-        raise _refusal(fault)
+        raise refusal(fault)
     # The file chooses its own tolerance, so "certified" says little without it.
     within = f", at a tolerance of {tol:g}" if verdict == "certified" else ""
     return found | {
@@ -132,5 +132,5 @@ def _overstatements(
         yield "the evidence does not show a zero duality gap"
 
 
-def _refusal(fault: str) -> Rejected:
+def refusal(fault: str) -> Rejected:
     return Rejected(f"The certificate does not hold: {fault}.")

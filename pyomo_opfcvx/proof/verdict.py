@@ -34,18 +34,16 @@ def verdict_for(upper: float, lower: float, zero_margin: float, tol: float) -> s
     return "certified" if gap <= tol else "bounded"
 
 
-def zero_margin(cost: float, changes: Array, free_changes: Array) -> float:
+def zero_margin(cost: float, shares: Array, changes: Array, free_changes: Array) -> float:
     """How far a bound may lie from a cost that counts as zero; nothing for any other cost.
 
     `changes` is [down or up, variable]: what the cost gains when one variable moves by the
     feasibility tolerance, but not past a limit. The cost counts as zero if such moves can make it
-    so. `free_changes` are the same without limits, and the gentlest of them widens the margin.
+    so, where no variable accounts for more than its own share of it: an idle unit, however dear,
+    accounts for nothing. `free_changes` ignore the limits, and the gentlest widens the margin.
     """
-    falls, rises = (
-        np.maximum(-changes, 0).max(axis=0).sum(),
-        np.maximum(changes, 0).max(axis=0).sum(),
-    )
-    if not -rises <= cost / (1 + 1e-6) <= falls:
+    moves = np.maximum(-changes if cost > 0 else changes, 0).max(axis=0)
+    if not abs(cost) <= (1 + 1e-6) * np.minimum(moves, np.abs(shares)).sum():
         return 0.0
     sizes = np.abs(free_changes[free_changes != 0])
     return 2 * abs(cost) + (float(sizes.min()) if len(sizes) else 0.0)
@@ -61,4 +59,4 @@ def dispatch_zero_margin(network: Network, point: Point) -> float:
         np.array([dispatch.costs.of(side) - now for side in sides])
         for sides in (np.clip(moved, dispatch.lower, dispatch.upper), moved)
     )
-    return zero_margin(float(now.sum()), changes, free_changes)
+    return zero_margin(float(now.sum()), now - dispatch.costs.of(0 * x), changes, free_changes)

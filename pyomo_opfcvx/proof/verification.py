@@ -22,11 +22,12 @@ from pyomo_opfcvx.proof.claims import (
     Rejected,
     Verification,
     judge,
+    refusal,
     verification,
 )
 from pyomo_opfcvx.proof.fingerprint import fingerprint, stored_problem
 from pyomo_opfcvx.proof.tree import is_dual_bound, proved_bound
-from pyomo_opfcvx.proof.verdict import dispatch_zero_margin
+from pyomo_opfcvx.proof.verdict import ZERO_GAP, dispatch_zero_margin, relative_gap
 
 
 def verify_case(document: dict[str, Any], case: Any, options: dict[str, Any]) -> Verification:
@@ -59,7 +60,17 @@ def _recheck(document: dict[str, Any], data: ModelData, options: dict[str, Any])
                 _misdescriptions(document, network, point),
             )
             facts = replace(facts, upper=point.cost(network), zero_margin=margin, faults=faults)
+            _refuse_gain_from_limits(document, facts, point.within_limits(network).cost(network))
     return judge(document, facts) | {"problem": network.options.to_dict()}
+
+
+def _refuse_gain_from_limits(claims: dict[str, Any], facts: Recomputed, honest: float) -> None:
+    """A point may pass its limits by the tolerance, but that must not be what certifies it."""
+    claimed, true = (
+        relative_gap(cost, facts.lower, facts.zero_margin) for cost in (facts.upper, honest)
+    )
+    if claims["verdict"] == "certified" and true > max(claimed, claims["tol"]) + 2 * ZERO_GAP:
+        raise refusal(f"with its powers inside their limits, the point costs {honest:.10g}")
 
 
 def _misdescriptions(claims: dict[str, Any], network: Network, point: Point) -> Iterator[str]:

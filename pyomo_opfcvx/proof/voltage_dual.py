@@ -38,6 +38,7 @@ FAMILIES = (
     *("loss_low", "loss_high"),
 )
 EPSILON = float(np.finfo(float).eps)
+_OVERFLOW = 1e100  # larger multipliers could overflow unnoticed, inside a minimisation
 _UNDERFLOW = 1e-200  # covers products so small that their rounding error is no longer relative
 
 
@@ -94,6 +95,7 @@ class VoltageDual(ABC):
         self.bus_cuts: BusCuts | None = None
         self._set_rows(domain, {})
 
+    @np.errstate(over="ignore")  # a row that is not finite is left out
     def over(self, domain: Domain) -> Self:
         """The same function with the cuts of a domain, which it keeps as it is now."""
         dual, domain = copy.copy(self), domain.copy()
@@ -173,6 +175,10 @@ class VoltageDual(ABC):
     def _all_terms(
         self, multipliers: VoltageMultipliers, direction: Array | None, cutoff: float
     ) -> Terms:
+        parts = (np.abs(part).max(initial=0) for part in multipliers.arrays.values())
+        if not max(abs(multipliers.cost_weight), *parts) < _OVERFLOW:
+            nothing = np.zeros(self.graph.product_count)
+            return Terms(nothing, nothing, np.array([-np.inf]), 0.0)
         own = self.own_terms(multipliers, cutoff)
         on_rows = np.maximum(multipliers.inequalities[self.slots], 0)
         slope = own.slope + self._columns @ on_rows

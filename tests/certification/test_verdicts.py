@@ -165,3 +165,45 @@ def test_starts_work_on_a_model():
     result = opf.certify(block_model(INPUTS / "two_optima.m", opf.AC()), starts=20, seed=0)
     costs = [optimum["cost"] for optimum in result.local_optima]
     assert costs == approx([946.58, 1082.33], abs=0.01)
+
+
+def with_idle_penalties(price, constant=0.0):
+    data = opf.read_case(PJM)
+    data.data["elements"]["generator"]["1"]["p_cost"]["values"][0] = constant
+    for bus in list(data.data["elements"]["bus"]):
+        limits = {"p_min": 0, "p_max": 100, "q_min": 0, "q_max": 0}
+        data = edited(
+            data, "generator", f"shed {bus}", bus=bus, p_cost=polynomial(0, price), **limits
+        )
+    return data
+
+
+def test_idle_penalties_do_not_make_a_negative_cost_count_as_zero():
+    data = with_idle_penalties(1e6, constant=-18000)
+    for subject in (data, block_model(data, opf.AC())):
+        assert_follows(result := opf.certify(subject, "chordal"))
+        assert (result.verdict, result.upper_bound) == (
+            "bounded",
+            approx(PJM_COST - 18000, abs=0.01),
+        )
+
+
+@pytest.mark.parametrize("sign", ["bound", "constraint"])
+def test_a_point_does_not_profit_from_the_tolerance_on_a_penalty(sign):
+    model = block_model(PJM, opf.AC())
+    model.slack = pyo.Var(bounds=(0 if sign == "bound" else -1, 1))
+    model.sign = pyo.Constraint(expr=model.slack >= 0)
+    model.cost.set_value(model.grid.cost - 1e4 + 1e9 * model.slack)
+    assert_follows(result := opf.certify(model, "chordal"))
+    assert (result.verdict, result.upper_bound) == ("bounded", approx(PJM_COST - 1e4, rel=1e-6))
+
+
+def test_a_file_cannot_close_its_gap_by_the_tolerance_on_a_penalty(tmp_path):
+    result = opf.certify(data := with_idle_penalties(1e7), "chordal")
+    document, step = json.loads(result.to_json()), (result.upper_bound - result.lower_bound) / 5e9
+    document["point"]["dispatch"][5:10] = [-step] * 5
+    claims = {"verdict": "certified", "upper_bound": None, "lower_bound": None, "gap": None}
+    (path := tmp_path / "file.json").write_text(
+        json.dumps(document | claims | {"max_violation": None})
+    )
+    assert "inside their limits" in opf.verify(path, data).reason

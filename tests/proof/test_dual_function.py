@@ -15,6 +15,7 @@ from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.model.block import load_network
 from pyomo_opfcvx.network.ranges import whole_domain
 from pyomo_opfcvx.proof.dual_function import DualFunction, Multipliers
+from pyomo_opfcvx.proof.narrowing import narrow_by_reduced_costs
 from pyomo_opfcvx.proof.tree import proved_bound
 from pyomo_opfcvx.solvers.control import Budget
 from tests.io.support import polynomial
@@ -89,3 +90,21 @@ def test_a_best_response_too_far_to_find_gives_no_bound():
     prices = np.array([1e14, 0, 0, 0, 0], complex)
     guess = replace(Multipliers.zeros(network), balance=prices)
     assert cost_bound(DualFunction(network), guess) <= RING_COST
+
+
+@pytest.mark.parametrize(("price", "cutoff"), [(1e160, 1e4), (1e90, 1e300), (2000, 1e306)])
+def test_an_overflow_narrows_nothing(price, cutoff):
+    network = load_network(RING, {})
+    domain, prices = whole_domain(network), np.full(5, price + 0j)
+    dual = DualFunction(network).over(domain)
+    narrow_by_reduced_costs(dual, replace(dual.zeros(), balance=prices), cutoff, domain)
+    assert domain.bus_active == pytest.approx(dual.domain.bus_active)
+
+
+def test_a_huge_cost_weight_gives_no_false_bound():
+    data = edited(RING, "generator", "1", p_cost=polynomial(0, -5, 0.04))
+    network = load_network(data, {})
+    cheapest = -(5**2) / (4 * 0.04) + 30
+    for weight in (1.0, 1e99, 1e305):
+        guess = replace(Multipliers.zeros(network), cost_weight=weight)
+        assert cost_bound(DualFunction(network), guess) <= cheapest

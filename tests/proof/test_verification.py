@@ -260,3 +260,44 @@ def test_hidden_over_delivery_is_found(recheck):
     assert document["oversatisfaction"]
     assert recheck(document, "case9").valid
     assert "over-delivers" in recheck(document | {"oversatisfaction": {}}, "case9").reason
+
+
+@pytest.mark.parametrize(
+    ("name", "case"), [("version2_cuts", PJM), ("version2_tree", f"{PJM}__api")]
+)
+def test_files_of_version_2_still_verify(name, case):
+    """These files are never to be regenerated either."""
+    result = opf.verify(STORED / f"{name}.json", case)
+    assert (result.valid, result.verdict, stored(name)["version"]) == (True, "certified", 2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_no_doctored_tree_of_version_2_proves_more_than_the_optimum(recheck):
+    random, original = np.random.default_rng(0), stored("version2_tree")
+    case, optimum = opf.read_case(f"{PJM}__api"), original["upper_bound"]
+    claims = dict.fromkeys(["point", "upper_bound", "lower_bound", "gap"]) | {"verdict": "bounded"}
+
+    def with_new_head(text):
+        packed = base64.b64decode(text)
+        head = np.frombuffer(packed[:32]).copy()
+        head[random.integers(4)] = random.choice([0, -1, 0.5, 2, 1e-320, 1e160, math.inf])
+        return base64.b64encode(head.tobytes() + packed[32:]).decode()
+
+    changes = {
+        "cutoff": lambda _: [None, 1.01 * optimum, 1e306, 0][random.integers(4)],
+        "least": lambda least: least + 10,
+        "heading": lambda heading: -heading,
+        "quantity": lambda _: str(
+            random.choice(["voltage", "angle", "bus_active", "bus_reactive"])
+        ),
+        "multipliers": lambda text: text and with_new_head(text),
+    }
+    bounds = []
+    for name in [*changes] * 6:
+        document = copy.deepcopy(original) | claims
+        places = [path for path in paths(document) if path[-1] == name]
+        for k in random.integers(len(places), size=3):
+            change(document, places[k], changes[name])
+        bounds.append(recheck(document, case).lower_bound)
+    assert any(bounds)
+    assert all(at_most(bound, optimum, 1e-8) for bound in bounds if bound is not None)

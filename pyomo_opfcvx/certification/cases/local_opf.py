@@ -24,6 +24,7 @@ _IN_POWER_UNITS = ("constr_viol_tol", "acceptable_constr_viol_tol", "bound_relax
 
 def checked(network: Network, point: Point) -> Candidate:
     """The point, with its cost and violation recomputed from the network data."""
+    point = point.within_limits(network)
     violation = worst_violation(network, point)
     cost = point.cost(network) if np.isfinite(violation.amount) else np.inf
     return Candidate(point, cost, violation)

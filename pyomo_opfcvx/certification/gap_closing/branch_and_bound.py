@@ -29,11 +29,12 @@ _DEFAULT_SECONDS = 600.0
 _FEWEST_SOLVES = 6  # of the whole relaxation, for which its blocks must leave time
 _RESCUE_SOLVES, _RESCUE_SECONDS = 400, 10.0
 _RANGES_PER_ROUND = 12  # for each neighbourhood that the network would hold
-_FIRST_NEIGHBOURHOOD = 120  # buses; it doubles whenever tightening slows
+_FIRST_NEIGHBOURHOOD = 400  # buses; it doubles whenever tightening slows
 # Tightening goes on while so many rounds in a row close this share of what is left of the gap.
 _AT_THE_ROOT, _AT_A_NODE = (3, 0.1), (1, 0.15)
 _TRIAL_SPLITS = 4
-_PROBE_SECONDS = 0.3
+# On a network this small, a probe that takes longer than this is slowed by a few large stars.
+_DENSE_BELOW, _PROBE_SECONDS = 250, 0.3
 _UNCUT = 0.05  # the share of the looseness at buses with no cut that earns more of them
 _RECOVERY = 0.85  # how much of a probed range's rest is left after each round
 _MOST_IDLE_SPLITS = 100  # in a row that leave the bound where it was
@@ -68,7 +69,7 @@ def try_to_prove_infeasible(search: Search) -> None:
 
 def _run(search: Search, budget: Budget, jobs: int, most_solves: float) -> None:
     budget.on_iteration = None  # the solves run in other threads
-    if search.graph.bus_count <= 2 * _FIRST_NEIGHBOURHOOD:
+    if search.graph.bus_count <= _DENSE_BELOW:
         drop_dear_stars(search, _PROBE_SECONDS)
     layout, largest, _ = strongest_that_fits(
         search, budget.share(budget.remaining / _FEWEST_SOLVES)

@@ -45,6 +45,14 @@ class ModelPoints:
         self._original += [(v, v.value) for v in used.values()]
         return [*declared, *used.values()]
 
+    @cached_property
+    def _priced(self) -> list[Node]:
+        priced = [
+            *identify_variables(self.objective.expr),
+            *(power for _, power, *_ in self._heights),
+        ]
+        return [variable for variable in priced if not variable.fixed]
+
     def read(self) -> Array:
         return np.array([variable.value for variable in self.variables], dtype=float)
 
@@ -59,6 +67,11 @@ class ModelPoints:
 
     def checked(self) -> Candidate:
         """The model's current point, with all that follows from its voltages and powers exact."""
+        for variable in self._priced:  # a steep cost would profit from even the tolerance
+            if (x := variable.value) is not None and math.isfinite(x):
+                nearest = _within(x, variable) if variable.is_continuous() else round(x)
+                if abs(x - nearest) <= FEASIBILITY_TOLERANCE:
+                    variable.set_value(float(nearest), True)
         self.lifting.settle()
         for height, power, curve, unit in self._heights:
             if not height.fixed and power.value is not None:
@@ -89,22 +102,20 @@ class ModelPoints:
                 changes.append(
                     [
                         sense * slope * (curve(x) - curve(power.value)) / unit
-                        for x in (*within, *moved)
+                        for x in (0.0, *within, *moved)
                     ]
                 )
-        table = np.array(changes).reshape(-1, 4).T
-        return zero_margin(sense * cost, table[:2], table[2:])
+        table = np.array(changes).reshape(-1, 5).T
+        return zero_margin(sense * cost, table[0], table[1:3], table[3:])
 
     def _worst_violation(self) -> Violation:
         worst, owner = 0.0, None
         for variable in self.variables:
             if (x := variable.value) is None or not math.isfinite(x):
                 return Violation(math.inf, f"variable {variable.name}")
-            nearest = (
-                _within(x, variable) if variable.is_continuous() else round(_within(x, variable))
-            )
-            if abs(x - nearest) > worst:
-                worst, owner = abs(x - nearest), variable
+            fraction = 0.0 if variable.is_continuous() else abs(x - round(x))
+            if (excess := max(abs(x - _within(x, variable)), fraction)) > worst:
+                worst, owner = excess, variable
         for constraint in self.constraints:
             if not (excess := _distance(constraint)) <= worst:
                 worst, owner = (math.inf if math.isnan(excess) else excess), constraint

@@ -27,6 +27,7 @@ from pyomo_opfcvx.model.formulations import AC
 from pyomo_opfcvx.network.cuts import Domain
 from pyomo_opfcvx.network.notes import problem_notes
 from pyomo_opfcvx.network.point import Violation
+from pyomo_opfcvx.proof.verdict import ZERO_GAP
 from pyomo_opfcvx.relaxing.lifting import lift
 from pyomo_opfcvx.solvers.conic.problem import ConicProblem
 from pyomo_opfcvx.solvers.control import Budget
@@ -112,7 +113,7 @@ class ModelProblem(Problem):
                 self._sessions.clear()
                 self._sessions[key] = open_session(self.model, self._executable)
             self.local_solver = self._sessions[key].description
-            found = self._sessions[key].solve(budget, self._scaled(options))
+            found = self._sessions[key].solve(budget, scaled := self._scaled(options))
         if not found.variables:
             return Candidate(
                 self.points.read(),
@@ -124,11 +125,9 @@ class ModelProblem(Problem):
         candidate = replace(self.points.checked(), status=found.stop.value)
         if not found.stop.converged:
             return candidate
-        if (
-            not candidate.violation.is_tolerable
-            and options != EXACT
-            and (ranges[0] == ranges[1]).all()
-        ):
+        gain = scaled["bound_relax_factor"] * np.abs(found.duals).max(initial=0)
+        is_lenient = not candidate.violation.is_tolerable or gain > ZERO_GAP * abs(candidate.cost)
+        if is_lenient and options != EXACT and (ranges[0] == ranges[1]).all():
             return self._solve(candidate.point, ranges, budget, EXACT)
         return replace(candidate, multipliers=found)
 

@@ -91,3 +91,14 @@ def test_a_stored_file_of_version_2_still_verifies():
     """This file is never to be regenerated: every release must accept it as it is."""
     result = opf.verify(DATA / "certificates" / "version2_model.json", commitment())
     assert (result.valid, result.verdict) == (True, "certified")
+
+
+def test_a_whole_number_outside_fractional_bounds_is_rejected(tmp_path):
+    model = block_model(RING, opf.AC())
+    model.units = pyo.Var(domain=pyo.Integers, bounds=(0.4, 3))
+    model.cost.set_value(model.grid.cost + 1000 * model.units)
+    document = json.loads(opf.certify(model, close_gap=True).to_json())
+    assert document["point"]["units"] == 1
+    document["point"]["units"] = 0
+    (path := tmp_path / "proof.json").write_text(json.dumps(document))
+    assert "violates the units" in opf.verify(path, model).reason
