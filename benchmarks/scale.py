@@ -1,61 +1,33 @@
-"""Time, memory and gap on real grid sizes.
+"""Accuracy, time and memory on real grid sizes, and how well time limits are kept.
 
-python benchmarks/scale.py [chordal] [middle] [certify] [limit]
+python benchmarks/scale.py [accuracy] [limit]
 """
 
 import sys
 
-from common import PREFIX, Table, baseline, hardware, isolated, percent
+from common import PREFIX, Table, hardware, isolated, percent, reference
 
 import pyomo_opfcvx as opf
 
 
-def bounds(name, pairs):
-    table, published = Table(name, "case", "relaxation", "gap %", "seconds", "GB"), baseline()
-    for case, relaxation in pairs:
-        data = opf.read_case(PREFIX + case)
-        value, seconds, megabytes = isolated(
-            lambda d, r: opf.bound(d, r).lower_bound, data, relaxation
-        )
-        gap = (
-            percent(1 - value / published[PREFIX + case][1]) if isinstance(value, float) else value
-        )
-        table.add(case, relaxation, gap, f"{seconds:.1f}", f"{megabytes / 1e3:.2f}")
-
-
-def chordal():
-    bounds(
-        "scale-chordal",
-        [(c, "chordal") for c in ("1888_rte", "2000_goc", "2383wp_k", "2869_pegase")],
-    )
-
-
-def middle():
-    relaxations = ("ropf3", "adaptive", "ropf2-split")
-    bounds("scale-middle", [(c, r) for c in ("2383wp_k", "9241_pegase") for r in relaxations])
-
-
-def certify():
-    table = Table(
-        "scale-certify", "case", "AC", "PGLib AC", "gap %", "PGLib SOC %", "seconds", "GB", "steps"
-    )
-    for case in ("9241_pegase", "13659_pegase", "30000_goc"):
-        _, cost, gap = baseline()[PREFIX + case]
-        found, seconds, megabytes = isolated(
-            lambda d: opf.certify(d).to_dict(), opf.read_case(PREFIX + case)
-        )
-        steps = ", ".join(f"{step['method']} {step['seconds']:.0f}" for step in found["steps"])
-        ours = found["upper_bound"] and f"{found['upper_bound']:.5g}"
-        table.add(
-            case,
-            ours,
-            f"{cost:.5g}",
-            percent(found["gap"]),
-            gap,
-            f"{seconds:.0f}",
-            f"{megabytes / 1e3:.2f}",
-            steps,
-        )
+def accuracy():
+    """The interior solver's valid bound against the reference, with no fall-back to Clarabel."""
+    table = Table("scale-accuracy", "case", "bound", "against the reference", "seconds", "GB")
+    opf.bound(PREFIX + "14_ieee", conic_solver="interior")
+    for name, row in reference("pglib_large").items():
+        if int(row["buses"]) < 20000:  # speed.py has the largest
+            value, seconds, megabytes = isolated(
+                lambda data: opf.bound(data, conic_solver="interior").lower_bound,
+                opf.read_case(name),
+            )
+            error = f"{value / float(row['sdp']) - 1:+.1e}"
+            table.add(
+                name.removeprefix(PREFIX),
+                f"{value:.9g}",
+                error,
+                f"{seconds:.1f}",
+                f"{megabytes / 1e3:.2f}",
+            )
 
 
 def limit():
@@ -74,6 +46,6 @@ def limit():
 
 if __name__ == "__main__":
     print(hardware())
-    parts = {part.__name__: part for part in (chordal, middle, certify, limit)}
+    parts = {part.__name__: part for part in (accuracy, limit)}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()
