@@ -65,10 +65,12 @@ def bound_with_bus_cuts(
             return solve(every)
     if search.strongest is None:
         solve(layout_with_stars(search, search.stars, largest))
+        if optional and bounds.is_settled:
+            return search.strongest
     deadline = math.inf
     for number in range(_MOST_ROUNDS):
         before, is_over = search.strongest, bounds.budget.stop or bounds.lower == math.inf
-        if before is None or is_over or (optional and bounds.is_settled):
+        if before is None or is_over or (number and optional and bounds.is_settled):
             break
         budget = bounds.budget.share(max(deadline - bounds.budget.elapsed, 0))
         layout = _next_layout(search, before, count * 2**number, largest, budget)

@@ -105,7 +105,7 @@ class Search:
                 ZERO_GAP / 500,
                 ZERO_GAP / 30,
                 ZERO_GAP / 2,
-                max(bounds.tol * 0.7, ZERO_GAP / 2),
+                max(bounds.tol * 0.45, ZERO_GAP / 2),
             }
             losses = [bounds.upper - bounds.below_upper(gap) for gap in gaps]
             found = self.problem.zero_gap_proof(best, losses)

@@ -19,6 +19,7 @@ from pyomo_opfcvx.network.point import FEASIBILITY_TOLERANCE
 from pyomo_opfcvx.solvers.interior import compiling
 
 _RESCUE_STARTS = 3
+_CHEAP = 0.5  # seconds for the plain SDP
 _LARGE_NETWORK = 2000  # buses
 _QUICK = 10.0  # seconds for a local solve
 _SMALL_NETWORK, _EXTRA_STARTS = 60, 3  # buses, and the random starts that so few get for free
@@ -59,7 +60,9 @@ def bound_automatically(search: Search, cuts: bool = False) -> None:
         relaxed = search.relax(name, layout, optional=True, stop_early=True)
         improve_from(search, relaxed, only_if_promising=True)
         _rescue(search)
-    if not bounds.should_stop:
+    # A verdict that only just holds gets a round of cuts too, if that is cheap.
+    is_narrow = bounds.gap > bounds.tol / 2 and bounds.estimate(layout).seconds < _CHEAP
+    if not bounds.should_stop or (is_narrow and bounds.lower < math.inf):
         bound_with_bus_cuts(search, f"{'chordal' if largest is None else name}+cuts", largest)
         improve_from(search, search.strongest)
         _rescue(search)

@@ -105,7 +105,8 @@ def end_shunts(rows: Collection[Element]) -> Array:
 def _angle_limits(rows: list[Element]) -> tuple[Array, Array]:
     """In radians. A limit on one side would mean nothing if whole turns could evade it."""
     lower, upper = column(rows, "angle_diff_min", -np.inf), column(rows, "angle_diff_max", np.inf)
-    is_limited = (np.abs(lower) < 180) | (np.abs(upper) < 180)
+    # A narrow range may straddle 180°, around a large fixed shift.
+    is_limited = ((np.abs(lower) < 180) | (np.abs(upper) < 180)) & (upper - lower > 180)
     lower = np.where(is_limited, np.maximum(lower, -180), np.where(lower <= -360, -np.inf, lower))
     upper = np.where(is_limited, np.minimum(upper, 180), np.where(upper >= 360, np.inf, upper))
     return np.radians(lower), np.radians(upper)

@@ -71,11 +71,11 @@ def test_a_solve_that_is_cut_off_gives_a_valid_bound(seed, relaxation):
 
 @pytest.mark.parametrize("seconds", [0, 0.02, 0.2])
 def test_a_time_limit_ends_with_valid_bounds(seconds):
-    result = opf.certify("pglib_opf_case118_ieee", time_limit=seconds, close_gap=True, tol=0)
+    result = opf.certify("pglib_opf_case118_ieee__sad", time_limit=seconds, close_gap=True, tol=0)
     assert result.verdict in ("bounded", "inconclusive")
     assert "time limit" in result.reason
-    assert result.lower_bound is None or result.lower_bound <= 97213.61
-    assert result.upper_bound is None or result.upper_bound >= 97143.7
+    assert result.lower_bound is None or result.lower_bound <= 105155.05
+    assert result.upper_bound is None or result.upper_bound >= 104331.2
 
 
 @pytest.mark.parametrize("false_bound", [1.0001 * RING_COST, math.inf])

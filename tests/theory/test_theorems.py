@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 import pyomo_opfcvx as opf
-from pyomo_opfcvx.certification.search import Search
+from pyomo_opfcvx.certification.cases.problem import CaseProblem
 from tests.networks import (
     INPUTS,
     OVERLOADED,
@@ -28,7 +28,9 @@ LEMMA_2 = {"oversatisfy": True, "flow_limit": "active"}
 
 @pytest.fixture
 def no_ipopt(monkeypatch):
-    monkeypatch.setattr(Search, "local", property(lambda _: pytest.fail("IPOPT was asked for")))
+    monkeypatch.setattr(
+        CaseProblem, "local", property(lambda _: pytest.fail("IPOPT was asked for"))
+    )
 
 
 def assert_balanced(result):

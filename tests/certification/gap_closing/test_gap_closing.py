@@ -1,8 +1,8 @@
 """Tightening and branching: they close gaps, and never lose a point that they should keep."""
 
-import json
 import math
 import signal
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -184,8 +184,11 @@ def test_a_file_holds_only_the_steps_that_its_bound_needs():
     result = opf.certify(
         case := "pglib_opf_case24_ieee_rts__sad", "chordal", close_gap=True, jobs=1
     )
-    steps = [step for node in json.loads(result.to_json())["tree"] for step in node["steps"]]
-    found = sum(len(step.probes) for step in result._evidence.proof.steps)
-    assert 0 < sum(len(step["probes"]) for step in steps) < found
+    text, steps = result.to_json(), result._evidence.proof.steps
+    repeated = [proved for proved in steps[0].probes if proved.probe.quantity != "angle"]
+    steps[0].probes[:0] = repeated
+    steps.insert(0, replace(steps[0], cutoff=math.inf, probes=[]))
+    assert repeated
+    assert result.to_json() == text
     assert opf.verify(result, case).verdict == "certified"
-    assert [entry["lower_bound"] for entry in result.history][-1] == approx(result.lower_bound)
+    assert result.history[-1]["lower_bound"] == approx(result.lower_bound)
