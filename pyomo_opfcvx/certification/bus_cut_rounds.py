@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.certification.layouts import layout_with_stars
 from pyomo_opfcvx.certification.relaxation.looseness import bus_looseness
-from pyomo_opfcvx.certification.relaxation.relaxed_problem import Relaxed
+from pyomo_opfcvx.certification.relaxation.relaxed_problem import LEAST_LOOSENING, Relaxed
 from pyomo_opfcvx.certification.search import Search
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.bus_cuts import BUS_FAMILIES
@@ -22,6 +22,7 @@ from pyomo_opfcvx.solvers.control import Budget
 _SHARE, _FEWEST = 0.05, 40  # of the buses in the first round; each later one takes twice as many
 _UNCUT = 0.15  # the share of the looseness that must be at buses with no cut to earn a round
 _COVERED = 0.999  # of the looseness at buses with no cut; the rest is noise
+_QUICK_SOLVE = 0.1  # seconds
 _MOST_ROUNDS = 5
 _ROUNDS_SECONDS = 20.0  # for those after the first, unless a time limit allows more
 
@@ -53,6 +54,35 @@ def bound_with_bus_cuts(
     search: Search, label: str, largest: int | None = None, optional: bool = True
 ) -> Relaxed | None:
     """An optional search stops at the tolerance, and starts nothing that it cannot finish."""
+    _add_in_rounds(search, label, largest, optional)
+    while _loosening_matters(search) and search.strongest and search.layout:
+        before, loosening = search.strongest, search.loosening
+        search.loosening = max(loosening / 30, LEAST_LOOSENING)
+        search.relax(label, search.layout, True, optional=True, stop_early=optional)
+        if search.strongest is before:
+            search.loosening = loosening
+            break
+    return search.strongest
+
+
+def _loosening_matters(search: Search) -> bool:
+    """Whether a solve with more exact cuts is likely to pay. It does where loads are tiny."""
+    bounds, relaxed = search.bounds, search.strongest
+    if relaxed is None or search.layout is None or bounds.should_stop or search.best is None:
+        return False
+    short = bounds.below_upper(bounds.tol) - relaxed.value
+    share = 0.002 if bounds.estimate(search.layout).seconds < _QUICK_SOLVE else 1.0
+    is_affordable = bounds.estimate(search.layout).seconds < _ROUNDS_SECONDS
+    return (
+        search.loosening > LEAST_LOOSENING
+        and is_affordable
+        and relaxed.loosening_loss > share * short
+    )
+
+
+def _add_in_rounds(
+    search: Search, label: str, largest: int | None, optional: bool
+) -> Relaxed | None:
     bounds, count = search.bounds, max(int(_SHARE * search.graph.bus_count), _FEWEST)
 
     def solve(layout: Layout) -> Relaxed | None:

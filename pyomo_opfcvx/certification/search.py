@@ -18,7 +18,7 @@ from pyomo_opfcvx.certification.candidates import EXACT, Candidate
 from pyomo_opfcvx.certification.problem import Problem
 from pyomo_opfcvx.certification.relaxation.blocks import Blocks
 from pyomo_opfcvx.certification.relaxation.looseness import loose_parts
-from pyomo_opfcvx.certification.relaxation.relaxed_problem import Relaxed, RelaxedProblem
+from pyomo_opfcvx.certification.relaxation.relaxed_problem import LOOSENING, Relaxed, RelaxedProblem
 from pyomo_opfcvx.certification.result import Certificate
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.proof.tree import is_dual_bound
@@ -39,7 +39,7 @@ class Search:
         self.stars = np.zeros(
             self.graph.bus_count, dtype=bool
         )  # buses given a clique for their cut
-        self.largest_star = math.inf
+        self.largest_star, self.loosening = math.inf, LOOSENING
         self.local_seconds, self.was_rescued = 0.0, False
         self.layouts: dict[tuple[bytes, int | None], Layout] = {}  # by stars and largest clique
         self._ahead: dict[Layout, Future[Relaxed]] = {}
@@ -161,7 +161,7 @@ class Search:
     def _relaxation(self, layout: Layout, cuts: bool) -> RelaxedProblem:
         with PauseGC():
             dual = self.problem.dual.over(self.problem.domain) if cuts else self.problem.dual
-            return RelaxedProblem(Blocks(self.problem, layout), dual)
+            return RelaxedProblem(Blocks(self.problem, layout), dual, self.loosening)
 
     def accept(self, relaxed: Relaxed, method: str, layout: Layout, step: dict[str, Any]) -> None:
         step["value"] = relaxed.value

@@ -98,7 +98,9 @@ class GapCloser:
         self.search, self.bounds, self.problem = search, search.bounds, search.problem
         self.blocks, self.budget, self.pool, self.jobs = blocks, budget, pool, jobs
         self.root = Node(zeros=self.problem.dual.zeros())
-        self.open = [Region(-math.inf, self.root, self.problem.domain.copy())]
+        self.open = [
+            Region(-math.inf, self.root, self.problem.domain.copy(), loosening=search.loosening)
+        ]
         self.closed = math.inf  # the least bound of the leaves that are done with
         self.solves = self.splits = self.next_restart = 0
         self.neighbourhood = _FIRST_NEIGHBOURHOOD

@@ -8,14 +8,17 @@ from dataclasses import dataclass, field
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.certification.gap_closing.probes import worth_of_ranges
 from pyomo_opfcvx.certification.relaxation.blocks import Blocks
-from pyomo_opfcvx.certification.relaxation.relaxed_problem import LOOSENING, Relaxed, RelaxedProblem
+from pyomo_opfcvx.certification.relaxation.relaxed_problem import (
+    LEAST_LOOSENING,
+    LOOSENING,
+    Relaxed,
+    RelaxedProblem,
+)
 from pyomo_opfcvx.network.cuts import Domain
 from pyomo_opfcvx.proof.compressed_multipliers import compress, decompress, with_shift
 from pyomo_opfcvx.proof.tree import Node, Step
 from pyomo_opfcvx.proof.voltage_dual import VoltageDual, VoltageMultipliers, cost_bound
 from pyomo_opfcvx.solvers.conic.problem import ConicSettings
-
-_LEAST_LOOSENING = 1e-7
 
 
 @dataclass(order=True)
@@ -55,10 +58,8 @@ class Region:
             loss = max(loss, 0.2 * (relaxed.value - settings.target))
         else:
             loss = 0.2 * dual(relaxed.multipliers)
-        if self.relaxation.loosening_loss(relaxed.solution) > 0.15 * (
-            settings.target - relaxed.value
-        ):
-            self.loosening = max(self.loosening / 3, _LEAST_LOOSENING)
+        if relaxed.loosening_loss > 0.15 * (settings.target - relaxed.value):
+            self.loosening = max(self.loosening / 3, LEAST_LOOSENING)
         packed, value = _stored(dual, relaxed, loss)
         self.node.steps.append(Step(packed, bound=min(value, self.ceiling)))
         self.bound = max(self.bound, min(value, self.ceiling))

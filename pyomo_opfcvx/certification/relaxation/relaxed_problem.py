@@ -24,7 +24,7 @@ _LOSS, _SMALL_LOSS, _SMALL_ROWS = 1e-5, 5e-7, 2000
 _ROUNDING_LOSS = 2e-4  # what bus cuts can cost our solver, however careful it is
 PRICES_PER_UNIT = 20  # the solvers count the objective in this many typical prices
 # "No current" leaves no interior, so the solver's bus cuts are this much looser than the proof's.
-LOOSENING = 1e-4
+LOOSENING, LEAST_LOOSENING = 1e-4, 1e-7
 # A voltage with no upper limit is rewarded by this share of a price, so that rounding cannot
 # give it a negative slope and the bound none.
 _VOLTAGE_REWARD = 1e-7
@@ -46,6 +46,7 @@ class Relaxed:
     products: Array | None  # None if the solver has no usable point
     x: Array  # the values of the problem's own columns
     solution: ConicSolution
+    loosening_loss: float = 0.0  # about how much more exact bus cuts would prove
 
 
 class RelaxedProblem:
@@ -107,8 +108,7 @@ class RelaxedProblem:
         seconds = found.seconds + second.solution.seconds
         return replace(better, solution=replace(better.solution, seconds=seconds))
 
-    def loosening_loss(self, found: ConicSolution) -> float:
-        """About how much higher the bound would be if the bus cuts were not loosened."""
+    def _loosening_loss(self, found: ConicSolution) -> float:
         family = self._bus_rows[0]
         on_cuts = found.z[len(found.z) - len(family) :]
         return self.loosening * float(on_cuts @ (family < BUS_FAMILIES.index("active_min")))
@@ -125,7 +125,8 @@ class RelaxedProblem:
             other = self._prove(found.z, float(is_ray), reached)
             multipliers, value = max((multipliers, value), other, key=lambda pair: pair[1])
         x = found.x[: self.blocks.own_width] * self.problem.scaled.columns
-        return Relaxed(value, multipliers, None if value == math.inf else products, x, found)
+        products = None if value == math.inf else products
+        return Relaxed(value, multipliers, products, x, found, self._loosening_loss(found))
 
     def multipliers(
         self, z: Array, weight: float, linear: Array, reward: float, horizon: float
