@@ -33,3 +33,5 @@ class Iterate:
     z: Array
     tau: float = 1.0
     kappa: float = 0.0
+    infeasibility: float = 1.0  # the share of the first primal residual that is left
+    first_residual: Array | float = 0.0  # in the equations

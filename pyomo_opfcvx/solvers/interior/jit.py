@@ -43,7 +43,8 @@ _OPTIONS: dict[str, Any] = {
 def kernel(function: Function) -> Function:
     """Compile a function for Python to call, which runs without the interpreter's lock."""
     cache = cache_folder() is not None
-    return numba.njit(_signature(function), nogil=True, cache=cache, **_OPTIONS)(function)
+    compiler: Any = numba.njit(_signature(function), nogil=True, cache=cache, **_OPTIONS)
+    return compiler(function)
 
 
 def helper(function: Function) -> Function:

@@ -69,7 +69,7 @@ class NewtonSystem:
         self._direction = Direction(width, height)
         self.factorisations = self.solves = 0
 
-    def factorise(self, hessian: Array, damping: Array) -> None:
+    def factorise(self, hessian: Array, damping: Array, caution: float = 1.0) -> None:
         """`damping` goes on the diagonal of the factors alone, so that free variables have pivots.
         If it goes on to the equations, it keeps the multipliers of dependent ones from drifting."""
         self._hessian, panels = hessian, self._factors.panels
@@ -79,7 +79,7 @@ class NewtonSystem:
         diagonal[: self._width] += hessian
         panels[self._diagonal_targets[: len(damping)]] = diagonal
         self.cones.add_hessian(panels)
-        self._factors.factorise()
+        self._factors.factorise(caution)
         self.factorisations += 1
 
     def residuals(self, dual: Array, primal: Array) -> Residuals:
@@ -99,8 +99,11 @@ class NewtonSystem:
             cones.unscale(d.scaled_z, d.z)
         return d
 
-    def refine(self, d: Direction, dual: Array, weights: Array, allowed: float, most: int) -> float:
-        """Correct a direction until its errors' weighted sum is allowed. Returns the first sum.
+    def refine(
+        self, d: Direction, dual: Array, weights: Array, allowed: float, most: int
+    ) -> tuple[float, float]:
+        """Correct a direction until its errors' weighted sum is allowed. Returns that sum before
+        and after.
 
         This is the method of conjugate residuals, with the factors as its preconditioner. It often
         gains nothing for several rounds, while it learns the few pivots that are wrong.
@@ -124,7 +127,7 @@ class NewtonSystem:
             d.all -= length * step
             error -= length * effect
             size = float(np.abs(error).sum())
-        return first
+        return first, size
 
     def _errors(self, d: Direction, dual: Array | float) -> Array:
         """In the dual equations, then in the primal ones. The rest hold by construction."""

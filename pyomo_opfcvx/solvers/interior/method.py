@@ -14,7 +14,7 @@ from pyomo_opfcvx.solvers.interior.cones.product import ProductCone
 from pyomo_opfcvx.solvers.interior.kkt import NewtonSystem
 from pyomo_opfcvx.solvers.interior.linear.tree import Analysis
 from pyomo_opfcvx.solvers.interior.path import HomogeneousPath, InfeasiblePath
-from pyomo_opfcvx.solvers.interior.progress import NEAR_THE_END, Progress
+from pyomo_opfcvx.solvers.interior.progress import NEAR_THE_END, ROUGH, Progress
 from pyomo_opfcvx.solvers.interior.standard_form import StandardForm
 from pyomo_opfcvx.solvers.interior.start import Centre, Start
 from pyomo_opfcvx.solvers.interior.threads import Team
@@ -60,7 +60,7 @@ class Solver:
             for kind, start in ((InfeasiblePath, first), (HomogeneousPath, second)):
                 path = kind(system, objective, start.point(), settings.careful)
                 stop = progress.conclude(_follow(path, progress, settings))
-                if not self._deserves_another_path(stop, progress, settings):
+                if not self._deserves_another(path, stop, progress, settings):
                     break
         if settings.tee:
             log.ending(stop, progress.iterations)
@@ -75,14 +75,15 @@ class Solver:
         self._until_centre -= 1
         return self._centre or self._start, self._start
 
-    def _deserves_another_path(
-        self, stop: Stop, progress: Progress, settings: ConicSettings
+    def _deserves_another(
+        self, path: InfeasiblePath, stop: Stop, progress: Progress, settings: ConicSettings
     ) -> bool:
         """Rounding, which is what stops a path near its end, stops the other path too."""
         if stop not in (Stop.NEARLY_CONVERGED, Stop.FAILED):
             return False
-        enough = max(20 * settings.tolerance, 1e-7) if self._seconds < _CHEAP else NEAR_THE_END
-        return progress.of_x.error > enough
+        if self._seconds < _CHEAP:
+            return progress.of_x.error > max(20 * settings.tolerance, 1e-7)
+        return progress.of_x.error > (ROUGH if path.is_inexact else NEAR_THE_END)
 
 
 def _follow(path: InfeasiblePath, progress: Progress, settings: ConicSettings) -> Stop:
@@ -92,7 +93,7 @@ def _follow(path: InfeasiblePath, progress: Progress, settings: ConicSettings) -
         if settings.tee:
             log.iteration(progress.iterations, now, progress.unit, path.last)
         cut_short = settings.budget.tick(progress.iterations)
-        if stop := progress.judge(path.point, now) or cut_short:
+        if stop := progress.judge(path.point, now, path.is_inexact) or cut_short:
             return stop
         progress.iterations += 1
         if not path.advance():

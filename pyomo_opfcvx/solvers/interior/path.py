@@ -22,6 +22,10 @@ _WARNING = 3e-3  # of the allowed error: from here on, the lead is given up
 # A few cones can stop the predictor that do not stop the corrector. So while steps are not short,
 # μ is asked to fall whatever the predictor says, which saves a tenth of the iterations.
 _MOST_CENTRING, _SHORT_STEP = 0.25, 0.2
+_THIN = 1e-6  # a centre may keep this share of the infeasibility, lest there be no inside
+# An error that leaps by this factor shows factors that have broken down, and they are made again.
+_BREAKDOWN, _CAUTIONS = 20.0, (1.0, 8.0, 64.0)
+_DIVERGING = 3.0  # μ starts at one
 _FURTHEST = 1.12  # beyond this, the step is a whole one anyway
 
 
@@ -45,19 +49,30 @@ class InfeasiblePath:
         self._system, self._cones, self._objective = system, system.cones, objective
         self._degree, self._careful = system.cones.degree, careful
         self._lead = _LEAST_LEAD if careful else _LEAD
+        self._error = self._allowed = 0.0
         self._aim = np.zeros(len(point.s))
-        self._infeasibility = self._share = 1.0  # of the starting residual; and what to remove next
+        self._share = 1.0  # of the primal residual, for the next step to remove
         self.residuals = self._residuals()
+        if point.infeasibility == 1:
+            point.first_residual = self.residuals.primal[: system.form.equations].copy()
 
     def advance(self) -> bool:
         """Take one step. False if rounding has left no room for another."""
         gap = self._gap()
         mu = gap / max(self._degree, 1)
-        self._factorise(mu, gap)
-        predictor = self._longest(self._predict(), 1.0)
-        centring = self._centring(predictor, gap)
-        corrector = self._longest(self._correct(predictor.direction, centring, mu), _FURTHEST)
-        return self._take(self._shortened(corrector))
+        usual = max(self._error, _ALLOWED_ERROR * gap) if gap else np.inf
+        for caution in _CAUTIONS:
+            self._factorise(mu, gap, caution)
+            predictor = self._longest(self._predict(mu), 1.0)
+            corrector = self._correct(predictor.direction, self._centring(predictor, gap), mu)
+            if self._error <= _BREAKDOWN * usual:
+                return self._take(self._shortened(self._longest(corrector, _FURTHEST)))
+        return False
+
+    @property
+    def is_inexact(self) -> bool:
+        """Whether refinement failed to mend the last direction."""
+        return not self._error <= self._allowed
 
     def _residuals(self) -> Residuals:
         point, objective, system = self.point, self._objective, self._system
@@ -70,29 +85,48 @@ class InfeasiblePath:
     def _gap(self) -> float:
         return float(self._cones.point @ self._cones.point) + self.point.tau * self.point.kappa
 
-    def _factorise(self, mu: float, gap: float) -> None:
+    def _factorise(self, mu: float, gap: float, caution: float) -> None:
         point, system = self.point, self._system
         # An error in an equation matters in proportion to the variable that it multiplies.
         partners = np.concatenate([point.x, point.z[: system.form.equations]])
         self._weights, self._allowed = point.tau + np.abs(partners), _ALLOWED_ERROR * gap
         damping = _DAMPING * (mu or _DAMPING) / self._weights**2
-        system.factorise(self._objective.hessian, damping)
+        system.factorise(self._objective.hessian, damping, caution)
 
     def _refined(self, residuals: Residuals, aim: Array) -> Direction:
         direction, most = self._system.direction(residuals, aim), _MOST_REFINEMENTS << self._careful
-        error = self._system.refine(direction, residuals.dual, self._weights, self._allowed, most)
+        error, self._error = self._system.refine(
+            direction, residuals.dual, self._weights, self._allowed, most
+        )
         if error > _WARNING * self._allowed:
             self._lead = max(self._lead / 3, _LEAST_LEAD)
         return direction
 
-    def _predict(self) -> Direction:
-        return self._system.direction(self.residuals, -self._cones.point, whole=False)
+    def _floor(self, mu: float) -> float:
+        """The least infeasibility for this μ. One that has grown is on its way along a ray."""
+        return mu / self._lead if mu < _DIVERGING else 0.0
+
+    def _removing(self, share: float) -> Residuals:
+        """A share of the infeasibility, and all that inexact steps have added to the equations."""
+        self._share, point, count = share, self.point, self._system.form.equations
+        if share == 1:
+            return self.residuals
+        residuals = self.residuals.times(1.0, share)
+        kept = (1 - share) * point.infeasibility * point.first_residual
+        residuals.primal[:count] = self.residuals.primal[:count] - kept
+        return residuals
+
+    def _predict(self, mu: float) -> Direction:
+        """While the corrector is going to leave the infeasibility alone, so must the predictor."""
+        floor = self._floor(mu)
+        share = self.point.infeasibility / floor if self.point.infeasibility < floor else 1.0
+        return self._system.direction(self._removing(share), -self._cones.point, whole=False)
 
     def _correct(self, guess: Direction, centring: float, mu: float) -> Direction:
-        kept = centring * mu / self._lead
-        self._share = 1 - kept / self._infeasibility if kept < self._infeasibility else 0.0
+        kept = centring * self._floor(mu)
+        share = 1 - kept / self.point.infeasibility if kept < self.point.infeasibility else 0.0
         aim = self._cones.aim(guess.scaled_s, guess.scaled_z, centring * mu, self._aim)
-        return self._refined(self.residuals.times(1.0, self._share), aim)
+        return self._refined(self._removing(share), aim)
 
     def _longest(self, direction: Direction, limit: float) -> Step:
         primal = self._cones.longest_step(direction.scaled_s, limit)
@@ -126,7 +160,7 @@ class InfeasiblePath:
         point.tau += primal * d.tau
         point.kappa += dual * d.kappa
         self.last = primal, dual
-        self._infeasibility *= 1 - primal * self._share
+        self.point.infeasibility *= 1 - primal * self._share
         is_inside = self._cones.rescale(
             point.s, point.z, Move(d.scaled_s, d.scaled_z, primal, dual)
         )
@@ -141,25 +175,25 @@ class CentringPath(InfeasiblePath):
         nothing = np.zeros(len(point.x))
         balanced = system.columns.times(point.z, nothing, 0.0, np.empty(len(point.x)))
         super().__init__(system, Objective(nothing, balanced, 0.0, 1.0), point, careful=False)
-        self._whole_steps = 0
-
-    @property
-    def has_arrived(self) -> bool:
-        return self._whole_steps > 1
+        self._is_settling = self.has_arrived = False
 
     @property
     def is_stuck(self) -> bool:
-        return not self._whole_steps and (self._infeasibility < 1e-10 or self.last[0] < 1e-3)
+        return self.last[0] < 1e-3
+
+    def _predict(self, mu: float) -> Direction:
+        if self._is_settling:  # a plain Newton step centres best
+            return Direction(len(self.point.x), len(self.point.s))
+        return self._system.direction(self.residuals, -self._cones.point, whole=False)
 
     def _correct(self, guess: Direction, centring: float, mu: float) -> Direction:
-        if self._whole_steps:  # once feasible, plain Newton steps centre best
-            guess.all[:] = 0
         aim = self._cones.aim(guess.scaled_s, guess.scaled_z, 1.0, self._aim)
-        return self._refined(self.residuals, aim)
+        return self._refined(self._removing(0.0 if self._is_settling else 1.0), aim)
 
     def _take(self, step: Step) -> bool:
-        self._whole_steps += step.primal == 1
-        return super()._take(step)
+        is_inside = super()._take(step)
+        self.has_arrived, self._is_settling = self._is_settling, self.point.infeasibility < _THIN
+        return is_inside
 
 
 class HomogeneousPath(InfeasiblePath):
@@ -175,10 +209,10 @@ class HomogeneousPath(InfeasiblePath):
         point.kappa = 1.0
         self._degree += 1
 
-    def _factorise(self, mu: float, gap: float) -> None:
+    def _factorise(self, mu: float, gap: float, caution: float) -> None:
         """Also find how the rest moves with τ. Solving for its difference from the point itself
         keeps the right-hand side small."""
-        super()._factorise(mu, gap)
+        super()._factorise(mu, gap, caution)
         point, objective, here = self.point, self._objective, self._cones.point
         d = self._refined(self.residuals, -2 * here)
         curvature = objective.hessian @ d.x**2
@@ -194,7 +228,7 @@ class HomogeneousPath(InfeasiblePath):
         self._excess = point.kappa + (objective.linear + bend) @ point.x
         self._excess += self._system.form.offset @ point.z
 
-    def _predict(self) -> Direction:
+    def _predict(self, mu: float) -> Direction:
         return self._completed(self._system.direction(self.residuals, -self._cones.point), 1.0, 0.0)
 
     def _correct(self, guess: Direction, centring: float, mu: float) -> Direction:

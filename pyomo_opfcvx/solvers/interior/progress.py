@@ -20,6 +20,7 @@ _RAY, _NEARLY_RAY = 1e-8, 1e-4  # a ray's error, for each unit that it gains
 _CLEAR = 1e-12  # what a ray must gain, relative to the terms that cancel in it
 _TRUSTED = 1e-7  # a dual residual that is small enough for the bound to be held against a target
 NEAR_THE_END = 1e-3  # an error from which only rounding can keep a path from converging
+ROUGH = 3e-2  # the same, if the directions are known to be inexact
 _SPENT = 0.1  # the complementarity's share of a gap that further steps will not close
 _PATIENCE, _PATIENCE_NEAR = 12, 3  # iterations without progress
 
@@ -107,7 +108,7 @@ class Progress:
             max(drift, curved) * self._slope_size / -descent if descent < 0 else math.inf,
         )
 
-    def judge(self, point: Iterate, now: Measures) -> Stop | None:
+    def judge(self, point: Iterate, now: Measures, is_inexact: bool) -> Stop | None:
         """Note an iterate, and say whether to stop there. FAILED means that progress has ceased."""
         if not math.isfinite(now.gap + now.primal_error + now.dual_error + now.bound):
             return Stop.FAILED
@@ -121,14 +122,15 @@ class Progress:
             return Stop.TARGET_REACHED
         if self.iterations >= self._most_iterations:
             return Stop.ITERATION_LIMIT
-        return Stop.FAILED if self._has_stalled(now) else None
+        return Stop.FAILED if self._has_stalled(now, is_inexact) else None
 
     def conclude(self, stop: Stop) -> Stop:
         """A path that went no further may have come near enough."""
         if stop is not Stop.FAILED:
             return stop
         best = self.of_x
-        if best.error <= _NEARLY and best.primal_error <= _NEARLY_FEASIBLE:
+        near = max(NEAR_THE_END, min(100 * self._tolerance, ROUGH))
+        if best.error <= near and best.primal_error <= _NEARLY_FEASIBLE:
             return Stop.NEARLY_CONVERGED
         return self._of_ray.ray if self._of_ray.ray_error <= _NEARLY_RAY else stop
 
@@ -155,10 +157,11 @@ class Progress:
         if now.ray_error < min(self._of_ray.ray_error, _NEARLY_RAY):
             self._of_ray, self._ray = now, (point.x.copy(), point.z.copy())
 
-    def _has_stalled(self, now: Measures) -> bool:
+    def _has_stalled(self, now: Measures, is_inexact: bool) -> bool:
         # Once the gap is mostly the directions' errors, a smaller complementarity is no progress.
         is_spent = now.complementarity < _SPENT * (now.cost - self.of_z.bound)
         is_near = self.of_x.error <= _NEARLY or (is_spent and self.of_x.error <= NEAR_THE_END)
+        is_near |= is_inexact and self.of_x.error <= ROUGH
         figures = [now.error, now.infeasibility, now.unboundedness]
         figures += [] if is_near else [max(now.primal_error, 1e-9), max(now.complementarity, 1e-9)]
         self._idle += 1

@@ -6,6 +6,8 @@ start. So this does the work that equilibration does in other solvers.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_opfcvx.arrays import Array
@@ -70,7 +72,7 @@ class Centre:
 
     @classmethod
     def find(cls, system: NewtonSystem, start: Start, budget: Budget) -> Centre | None:
-        """None if the set seems to have no inside."""
+        """None if the set seems to be empty."""
         path = CentringPath(system, start.point())
         for _ in range(_MOST_CENTRING):
             if path.has_arrived:
@@ -89,7 +91,8 @@ class Centre:
 
     def point(self) -> Iterate:
         self._system.cones.restore(self._scaling)
-        return Iterate(self.x.copy(), self._point.s.copy(), self._point.z.copy())
+        point = self._point
+        return replace(point, x=point.x.copy(), s=point.s.copy(), z=point.z.copy())
 
 
 def _multipliers(system: NewtonSystem, linear: Array, x: Array) -> Array:

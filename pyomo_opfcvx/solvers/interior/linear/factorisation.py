@@ -80,11 +80,11 @@ class Factorisation:
         self._updates, self._scratch = np.empty(room), np.empty(team.size * scratch)
         self._work = np.empty(len(signs) + int(analysis.heights.max(initial=0)))
 
-    def factorise(self) -> int:
-        """Returns the number of pivots that had to be replaced."""
+    def factorise(self, caution: float) -> int:
+        """Pivots grow by `caution` times their rounding error. Returns how many were replaced."""
         team = self._team
         layout = self._tree, self._blocks, self._signs, self._update_start
-        data = *layout, self.panels, self._updates, self._scratch, self._lanes
+        data = *layout, self.panels, self._updates, self._scratch, self._lanes, _NOISE * caution
         replaced = sum(team.run(_factorise, *data, -1, _GATHER | _PIVOT | _UPDATE))
         for front in self._shared.tolist():
             if self._analysis.is_worth_sharing(front):
@@ -297,6 +297,7 @@ def _eliminate(
     pivots: int,
     signs: RealPointer,
     tally: RealPointer,
+    noise: float,
     scratch: RealPointer,
 ) -> int:
     """Factorise a panel. This is recursive halving, written as a loop."""
@@ -312,8 +313,8 @@ def _eliminate(
         for k in range(first, j):
             scratch[k - first] = factor = panel[k * height + j] * panel[k * height + k]
             pivot -= factor * panel[k * height + j]
-        size = signs[j] * pivot + _NOISE * tally[j]
-        if not size > _NOISE * tally[j] + 1e-40:
+        size = signs[j] * pivot + noise * tally[j]
+        if not size > noise * tally[j] + 1e-40:
             size, replaced = max(abs(size), _STAND_IN * tally[j], 1e-20), replaced + 1
         inverse = signs[j] / size
         for i in range(first, height, LANES):  # from above the diagonal, to keep lanes aligned
@@ -381,6 +382,7 @@ def _factorise(
     updates: Reals,
     scratches: Reals,
     lanes: Ints,
+    noise: float,
     only: int,
     stages: int,
     share: int,
@@ -401,7 +403,7 @@ def _factorise(
         if stages & _PIVOT:
             _gather_tallies(tree, update_start, updates, front)
             own_signs = at(signs, tree.first[front])
-            replaced += _eliminate(panel, height, pivots, own_signs, tally, scratch)
+            replaced += _eliminate(panel, height, pivots, own_signs, tally, noise, scratch)
         rest = height - pivots if stages & _UPDATE else 0
         width = 1 << _strip_bits(rest)
         for top in range(0, rest, width):
