@@ -103,6 +103,8 @@ def _add_in_rounds(
         if before is None or is_over or (number and optional and bounds.is_settled):
             break
         budget = bounds.budget.share(max(deadline - bounds.budget.elapsed, 0))
+        if number and budget.remaining < 1.5 * before.solution.seconds:
+            break  # more stars would take longer still
         layout = _next_layout(search, before, count * 2**number, largest, budget)
         if layout is None or (found := solve(layout)) is None:
             break

@@ -27,7 +27,7 @@ def layout_with_stars(search: Search, stars: Array, largest: int | None = None) 
             graph.add_edges_from(combinations(circuit.star(bus), 2))
     solver, is_large = search.bounds.conic_solver, search.graph.bus_count > _SMALL_NETWORK
     is_ours = solver == "interior" or (solver == "auto" and is_large)
-    cliques = chordal_cliques(graph, largest, hermitian=is_ours)
+    cliques = chordal_cliques(graph, largest, hermitian=is_ours, hurried=bool(stars.any()))
     return search.layouts.setdefault(key, Layout.covering(search.graph, cliques))
 
 

@@ -15,7 +15,7 @@ Bias = Callable[[int, int], float]  # the weight of a bus's fill, from the bus a
 
 # Looking for a cheaper ordering may take this share of the solve, and this many seconds. Both are
 # reckoned from the sizes, not from a clock, so that the cliques are always the same.
-_SEARCH_SHARE, _LONGEST_SEARCH = 0.08, 8.0
+_SEARCH_SHARE, _LONGEST_SEARCH, _HURRIED_SEARCH = 0.08, 8.0, 0.7
 _SECONDS_PER_BUS, _SECONDS_PER_PATCH, _SECONDS_PER_CUBE = 6e-5, 1e-3, 3.5e-7
 _ITERATIONS = 40
 _HOPELESS = 1000.0  # seconds of solving that no ordering will mend
@@ -48,19 +48,19 @@ _HERMITIAN = _Costs(
 
 
 def chordal_cliques(
-    graph: nx.Graph, largest: int | None = None, hermitian: bool = False
+    graph: nx.Graph, largest: int | None = None, hermitian: bool = False, hurried: bool = False
 ) -> list[tuple[int, ...]]:
     """The maximal cliques, of two buses or more, of a chordal graph that contains this one.
 
     They are chosen for a solver with real cones, or for ours with `hermitian` ones, which gains
     from merging cliques that mostly overlap. Cliques of more than `largest` buses are replaced by
-    smaller ones that cover their edges.
+    smaller ones that cover their edges. Be `hurried` if the cliques may never be solved on.
     """
     adjacency = {bus: set(graph.adj[bus]) for bus in graph}
     costs = _HERMITIAN if hermitian else _REAL
     tree = _clique_tree({bus: set(around) for bus, around in adjacency.items()}, _plain)
     if largest is None or all(len(clique) <= largest for clique in tree):
-        tree = _improved(tree, adjacency, costs)
+        tree = _improved(tree, adjacency, costs, _HURRIED_SEARCH if hurried else _LONGEST_SEARCH)
     if hermitian:
         _merge(tree, costs, largest or len(adjacency))
     cliques = tree if largest is None else _split(tree, adjacency, max(largest, 2))
@@ -71,11 +71,11 @@ def _plain(bus: int, degree: int) -> float:
     return 1.0
 
 
-def _improved(tree: nx.Graph, adjacency: Adjacency, costs: _Costs) -> nx.Graph:
+def _improved(tree: nx.Graph, adjacency: Adjacency, costs: _Costs, seconds: float) -> nx.Graph:
     """The largest cliques set the cost. Try weighing fill against degree, and then order patches
     of the clique tree around them afresh, at random, keeping what comes out cheaper."""
     solving = _ITERATIONS * costs.of(tree)
-    left = min(_SEARCH_SHARE * solving, _LONGEST_SEARCH) if solving < _HOPELESS else 0.0
+    left = min(_SEARCH_SHARE * solving, seconds) if solving < _HOPELESS else 0.0
     left -= (one_ordering := _SECONDS_PER_BUS * len(adjacency))
     for bias in (lambda _, degree: (degree + 1) ** -0.5, lambda _, degree: 1 / (degree + 1)):
         if left > one_ordering:
