@@ -17,15 +17,11 @@ from pyomo_opfcvx.network.limits import apparent_limit_ends, linear_flow_limits
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.network.ranges import injection_ranges, reachable_dispatch
 from pyomo_opfcvx.proof.voltage_dual import (
-    FAMILIES,
-    LIMIT_FAMILIES,
     Terms,
     VoltageDual,
     VoltageMultipliers,
     blank_fields,
 )
-
-__all__ = ["FAMILIES", "LIMIT_FAMILIES", "DualFunction", "Multipliers"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

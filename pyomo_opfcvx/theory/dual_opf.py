@@ -18,7 +18,8 @@ from pyomo_opfcvx.model.expressions import add_constraints, add_variables, get_v
 from pyomo_opfcvx.model.formulations import Chordal
 from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.network import Network
-from pyomo_opfcvx.proof.dual_function import FAMILIES, DualFunction, Multipliers
+from pyomo_opfcvx.proof.dual_function import DualFunction, Multipliers
+from pyomo_opfcvx.proof.voltage_dual import FAMILIES
 from pyomo_opfcvx.theory.conjugates import add_conjugate_costs
 from pyomo_opfcvx.theory.dual_blocks import DualBlocks
 from pyomo_opfcvx.theory.null_space import NullSpace

@@ -7,7 +7,7 @@ from pyomo_opfcvx.model.block import load_network
 from pyomo_opfcvx.network.circuit import Circuit
 from pyomo_opfcvx.network.cuts import Domain, line_cuts
 from pyomo_opfcvx.network.limits import angle_sectors
-from pyomo_opfcvx.proof.dual_function import FAMILIES
+from pyomo_opfcvx.proof.voltage_dual import FAMILIES
 from tests.networks import random_tables
 
 

@@ -19,7 +19,8 @@ from pyomo_opfcvx.certification.cases.dispatch_pieces import DispatchPieces
 from pyomo_opfcvx.network.limits import apparent_limit_ends, linear_flow_limits
 from pyomo_opfcvx.network.network import Network
 from pyomo_opfcvx.network.point import Point
-from pyomo_opfcvx.proof.dual_function import FAMILIES, Multipliers
+from pyomo_opfcvx.proof.dual_function import Multipliers
+from pyomo_opfcvx.proof.voltage_dual import FAMILIES
 from pyomo_opfcvx.solvers.local.program import Formula, Iterate, Program, Terms
 
 _LEAST_RATING = 1e-6  # in typical loads; a smaller one is scaled as if it were this

@@ -13,8 +13,8 @@ import numpy as np
 from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.network.elements import number
 from pyomo_opfcvx.network.network import Network
-from pyomo_opfcvx.proof.dual_function import FAMILIES, Multipliers
-from pyomo_opfcvx.proof.voltage_dual import VoltageMultipliers
+from pyomo_opfcvx.proof.dual_function import Multipliers
+from pyomo_opfcvx.proof.voltage_dual import FAMILIES, VoltageMultipliers
 
 SIDES = ("min", "max")
 ENDS = ("from", "to")

@@ -51,7 +51,7 @@ class _RayReader:
             if own.is_continuous() or own.bounds == lifted.bounds  # or else branching set them
         ]
         self.rows = [
-            (lifting.source(constraint), compiled._first_row(placement), int(placement.factor > 0))
+            (lifting.source(constraint), compiled.first_row(placement), int(placement.factor > 0))
             for constraint in compiled.constraints
             for placement in compiled.placements[id(constraint)]
         ]

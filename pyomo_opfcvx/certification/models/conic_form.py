@@ -8,11 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_opfcvx.algebra.forms import Node
-from pyomo_opfcvx.arrays import Array, Sparse
+from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.certification.relaxation.columns import widened, with_first, with_free_columns
 from pyomo_opfcvx.relaxing.lifting import Lifting
 from pyomo_opfcvx.solvers.conic.conic_model import ConicModel
 from pyomo_opfcvx.solvers.conic.problem import Cone, ConicProblem, Segment
+from pyomo_opfcvx.solvers.conic.valid_bound import idle_columns, rows_of
 
 
 class ConicForm:
@@ -98,18 +99,11 @@ def _without_idle_rows(problem: ConicProblem, product_count: int) -> ConicProble
     The height of a piecewise cost is such a variable if the objective leaves the cost out. No
     multipliers but zero would give a bound, and a solver's never are.
     """
-    is_inequality = np.zeros(len(problem.offset), dtype=bool)
-    for segment, span in problem.spans():
-        is_inequality[span] = segment.cone is Cone.NONNEGATIVE
-    matrix: Sparse = problem.matrix
-    is_free = (problem.linear == 0) & (problem.squares == 0) & (~is_inequality @ abs(matrix) == 0)
-    is_free[:product_count] = False
-    can_rise = is_free & np.isinf(problem.upper) & ((matrix < 0).sum(axis=0) == 0)
-    can_fall = is_free & np.isinf(problem.lower) & ((matrix > 0).sum(axis=0) == 0)
-    is_idle, is_unused = abs(matrix) @ (can_rise | can_fall) > 0, can_rise | can_fall
-    if not is_unused.any():
+    idle = idle_columns(problem, problem.lower, problem.upper)
+    if not len(idle := idle[idle >= product_count]):
         return problem
-    kept = (sp.diags_array(1.0 * ~is_idle) @ matrix).tocsr()
+    is_idle, is_unused = rows_of(problem, idle), np.isin(np.arange(len(problem.lower)), idle)
+    kept = (sp.diags_array(1.0 * ~is_idle) @ problem.matrix).tocsr()
     kept.eliminate_zeros()
     anywhere = np.clip(0.0, problem.lower, problem.upper)
     lower, upper = np.where(is_unused, anywhere, [problem.lower, problem.upper])

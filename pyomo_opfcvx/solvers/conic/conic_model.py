@@ -55,7 +55,7 @@ class ConicModel:
 
     def rows_of(self, constraints: Iterable[Any]) -> Array:
         """The first row in `problem` of each constraint, which must have one side."""
-        rows = [self._first_row(self.placements[id(c)][0]) for c in constraints]
+        rows = [self.first_row(self.placements[id(c)][0]) for c in constraints]
         return np.searchsorted(self.substitution.kept_rows, np.array(rows, dtype=int))
 
     def blocks_of(self, constraints: Iterable[Any]) -> Array:
@@ -84,7 +84,7 @@ class ConicModel:
         def dual(placement: Placement) -> Any:
             if not placement.factor:
                 return matrices[placement.number]
-            row = self._first_row(placement)
+            row = self.first_row(placement)
             rate = placement.factor
             if placement.kind in ("second_order", "hermitian"):
                 rate /= 2 * max(slack[row], np.finfo(float).eps)
@@ -99,7 +99,7 @@ class ConicModel:
         matrices, constants = zip(empty, *(group.implied_rows() for group in self.groups))
         return sp.vstack(matrices, format="csr"), np.concatenate(constants)
 
-    def _first_row(self, placement: Placement) -> int:
+    def first_row(self, placement: Placement) -> int:
         return self._starts[placement.kind].item(placement.number)
 
     def _assemble(self, cones: Cones, cost: Form, squares: dict[int, float]) -> ConicProblem:

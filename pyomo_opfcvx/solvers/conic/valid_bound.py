@@ -151,7 +151,7 @@ def lagrangian_minimum(
 def _minimum_over_box(
     problem: ConicProblem, z: Array, lower: Array, upper: Array
 ) -> tuple[float, Array]:
-    z = moved = np.where(_idle_rows(problem, lower, upper), 0.0, z)
+    z = moved = np.where(rows_of(problem, idle_columns(problem, lower, upper)), 0.0, z)
     cancelled = np.zeros(len(lower), dtype=bool)
     for remaining in reversed(range(_MOST_CANCELLATIONS + 1)):
         least = np.where(cancelled, 0.0, _least_terms(problem, moved, lower, upper))
@@ -167,23 +167,30 @@ def _minimum_over_box(
     return math.fsum(parts) - 4 * _EPSILON * size if math.isfinite(size) else -math.inf, moved
 
 
-def _idle_rows(problem: ConicProblem, lower: Array, upper: Array) -> Array:
-    """The inequalities that a variable with no cost can loosen without limit, while it tightens
-    nothing. Any multiplier on them takes the Lagrangian to minus infinity."""
-    idle = np.zeros(len(problem.offset), dtype=bool)
+def idle_columns(problem: ConicProblem, lower: Array, upper: Array) -> Array:
+    """The variables with no cost that can loosen inequalities without limit, and tighten nothing.
+
+    Any multiplier on their rows takes the Lagrangian to minus infinity.
+    """
     is_costless = (problem.linear == 0) & (problem.squares == 0)
     columns = np.flatnonzero(is_costless & (np.isinf(lower) | np.isinf(upper)))
     if not len(columns):
-        return idle
-    is_inequality = idle.copy()
+        return columns
+    is_inequality = np.zeros(len(problem.offset), dtype=bool)
     for segment, span in problem.spans():
         is_inequality[span] = segment.cone is Cone.NONNEGATIVE
-    entries = problem.matrix[:, columns].tocoo()
+    entries, is_idle = problem.matrix[:, columns].tocoo(), np.zeros(len(columns), dtype=bool)
     for sign, end in ((1, upper), (-1, lower)):
         resists = (entries.data != 0) & ~(is_inequality[entries.row] & (sign * entries.data > 0))
-        is_free = np.isinf(end[columns]) & (np.bincount(entries.col, resists, len(columns)) == 0)
-        idle[entries.row[is_free[entries.col] & (entries.data != 0)]] = True
-    return idle
+        is_idle |= np.isinf(end[columns]) & (np.bincount(entries.col, resists, len(columns)) == 0)
+    return columns[is_idle]
+
+
+def rows_of(problem: ConicProblem, columns: Array) -> Array:
+    """Whether each row holds one of these variables."""
+    if not len(columns):
+        return np.zeros(len(problem.offset), dtype=bool)
+    return abs(problem.matrix[:, columns]).sum(axis=1) > 0
 
 
 def _least_terms(problem: ConicProblem, z: Array, lower: Array, upper: Array) -> Array:
