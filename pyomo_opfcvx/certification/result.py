@@ -53,10 +53,16 @@ class Explained(Result):
             return tables.stacked({block: of(block, s) for block, s in self.solution.items()})
         return {} if self.solution is None else of(None, self.solution)
 
+    @property
+    def _why_no_solution(self) -> str:
+        if getattr(self, "upper_bound", None) is None:
+            return ""
+        return ": the model has no network data, so its point is in its own variables"
+
     def save_solution(self, path: str | PathLike[str]) -> list[Path]:
         """Write Egret JSON, a solved MATPOWER `.m` or CSV tables, by the suffix; list the files."""
         if self.solution is None:
-            raise OptionError(f"there is no solution to write to {path}")
+            raise OptionError(f"there is no solution to write to {path}{self._why_no_solution}")
         return save_solution(path, self.solution, self._shadow_prices, lambda: self.tables)
 
 

@@ -4,6 +4,7 @@ import difflib
 import fnmatch
 import functools
 import importlib.util
+import math
 import re
 from pathlib import Path
 
@@ -22,7 +23,7 @@ def matching_names(pattern: str) -> list[str]:
     """The installed names that contain a word or match a glob, in any case; by number of buses."""
     wanted = pattern.lower() if set(pattern) & set("*?[") else f"*{pattern.lower()}*"
     found = [name for name in case_names() if fnmatch.fnmatchcase(name.lower(), wanted)]
-    return sorted(found, key=lambda name: (name.startswith("pglib"), _size(name) or 0, name))
+    return sorted(found, key=lambda name: (name.startswith("pglib"), _size(name) or math.inf, name))
 
 
 def case_path(name: str) -> Path:
@@ -74,5 +75,6 @@ def _nearest_names(name: str) -> list[str]:
 
 
 def _size(name: str) -> int | None:
-    digits = re.search("[0-9]+", name)
-    return int(digits[0]) if digits else None
+    """The number of buses in a name such as case118 or case_ACTIVSg10k."""
+    digits = re.search("([0-9]+)(k$)?", name)
+    return int(digits[1]) * (1000 if digits[2] else 1) if digits else None

@@ -64,8 +64,11 @@ def read_case(source: str | os.PathLike[str] | Mapping[str, Any] | ModelData) ->
         return ModelData(_from_mapping(source, ""))
     if isinstance(source, (str, os.PathLike)):
         return ModelData(_from_file(_find_file(os.fsdecode(source))))
+    hint = ""
+    if hasattr(source, "component_data_objects"):
+        hint = "; only certify, bound, inspect and verify take a Pyomo model"
     raise CaseError(
-        f"a case is a name, a path, a dictionary or ModelData, not {type(source).__name__}"
+        f"a case is a name, a path, a dictionary or ModelData, not {type(source).__name__}{hint}"
     )
 
 

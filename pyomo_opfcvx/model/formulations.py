@@ -168,6 +168,10 @@ def split_name(name: Any, known: Collection[str], argument: str) -> tuple[str, b
     """The known name that this one stands for, and whether it ends in +cuts."""
     spelled = name.strip().lower() if isinstance(name, str) else ""
     plain = _ALIASES.get(plain := spelled.removesuffix("+cuts"), plain)
+    if isinstance(name, type):
+        raise OptionError(f"{argument} is the class {name.__name__}; write {name.__name__}()")
+    if "," in spelled:
+        raise OptionError(f"{argument} is {name!r}; name one, or use compare or study for several")
     if plain not in known:
         raise OptionError(
             f"{argument} is {name!r}; it must be one of {', '.join(known)}, with or without "

@@ -43,7 +43,10 @@ def _recheck(document: dict[str, Any], data: ModelData, options: dict[str, Any])
         raise Rejected("The certificate is about a Pyomo model; pass that model to opf.verify.")
     network = Network.from_model_data(data, ProblemOptions.from_keywords(document["problem"]))
     if fingerprint(network) != document["fingerprint"]:
-        raise Rejected("The certificate is about another network, or other problem options.")
+        raise Rejected(
+            "The certificate is about another network, or other problem options. "
+            f"It names {document.get('case', 'no case')}."
+        )
     asked = ProblemOptions.from_keywords(document["problem"] | options)
     wanted = stored_problem(Network.from_model_data(data, asked) if options else network)
     for key, value in wanted.items():

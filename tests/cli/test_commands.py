@@ -189,6 +189,8 @@ def test_infeasible_points_to_loadability(run):
 
 def test_cases(run):
     assert sorted(run("cases")[1].split()) == opf.case_names()
+    sizes = ["200", "500", "2000", "10k", "25k", "70k"]
+    assert run("cases", "ACTIVSg")[1].split() == [f"case_ACTIVSg{size}" for size in sizes]
     assert run("cases", "PJM")[1].split() == [PJM, f"{PJM}__api", f"{PJM}__sad"]
     assert strict(run("cases", "*5_pjm", "--json")[1]) == {"cases": [PJM]}
     status, output, errors = run("cases", "ieee14")

@@ -62,3 +62,16 @@ def test_the_cost_of_a_dented_curve_is_not_its_hulls():
     true_cost = opf.certify(solution, solution=solution, time_limit=0).submitted["cost"]
     assert solution.data["system"]["total_cost"] == pytest.approx(true_cost)
     assert true_cost > pyo.value(model.cost) + 1
+
+
+@pytest.mark.parametrize(
+    ("formulation", "advice"), [(opf.AC, r"write AC\(\)"), ("soc,sdp", "compare or study")]
+)
+def test_a_near_miss_of_a_formulation_gets_advice(formulation, advice):
+    with pytest.raises(opf.OptionError, match=advice):
+        block_model(RING, formulation)
+
+
+def test_a_model_in_place_of_a_case_names_the_functions_that_take_one():
+    with pytest.raises(opf.CaseError, match="only certify, bound, inspect and verify"):
+        opf.loadability(block_model(RING, opf.AC()))
