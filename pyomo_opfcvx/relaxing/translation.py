@@ -174,7 +174,8 @@ class Translation:
         rows = [row for row in self.open_rows if rewriter.holds_voltages(row.body)]
         rows = [row for row in rows if not self.angles.take(row)]
         rewriter.find_taps(row.body for row in rows)
-        laws = [row for row in laws if row.is_open]
+        # A fixed current has become a constant by now, and then the row is no such law.
+        laws = [row for row in laws if row.is_open and row.is_homogeneous]
         waiting = set(laws)
         # Equations come first, since they say which lines there are.
         for row in rows:
