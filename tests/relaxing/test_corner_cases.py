@@ -26,3 +26,18 @@ def test_a_fixed_current_is_not_lost_from_kirchhoffs_law():
         opf.bound(model)
     assert opf.bound(model, drop_unsupported=True).lower_bound <= 0.31
     assert opf.certify(direct_current_feeder(0)).verdict == "certified"
+
+
+def two_buses():
+    m, y = pyo.ConcreteModel(), 1 / (0.03 + 0.11j)
+    m.v, m.a = pyo.Var([1, 2], bounds=(0.9, 1.1), initialize=1), pyo.Var([1, 2], initialize=0)
+    m.a[1].fix(0)
+    m.p, m.q = pyo.Var([1, 2], bounds=(-20, 20)), pyo.Var([1, 2], bounds=(-20, 20))
+    m.rows = pyo.ConstraintList()
+    for i, j in ((1, 2), (2, 1)):
+        real = m.v[i] ** 2 - m.v[i] * m.v[j] * pyo.cos(m.a[i] - m.a[j])
+        imag = -m.v[i] * m.v[j] * pyo.sin(m.a[i] - m.a[j])
+        m.rows.add(m.p[i] == y.real * real + y.imag * imag)
+        m.rows.add(m.q[i] == y.real * imag - y.imag * real)
+    m.cost = pyo.Objective(expr=m.p[1] + m.p[2])
+    return m

@@ -46,12 +46,13 @@ class ModelPoints:
         return [*declared, *used.values()]
 
     @cached_property
-    def _priced(self) -> list[Node]:
-        priced = [
+    def _snapped(self) -> list[Node]:
+        chosen = [
+            *(variable for variable in self.variables if not variable.is_continuous()),
             *identify_variables(self.objective.expr),
             *(power for _, power, *_ in self._heights),
         ]
-        return [variable for variable in priced if not variable.fixed]
+        return [variable for variable in chosen if not variable.fixed]
 
     def read(self) -> Array:
         return np.array([variable.value for variable in self.variables], dtype=float)
@@ -67,7 +68,8 @@ class ModelPoints:
 
     def checked(self) -> Candidate:
         """The model's current point, with all that follows from its voltages and powers exact."""
-        for variable in self._priced:  # a steep cost would profit from even the tolerance
+        # A steep cost, or a big-M beside an integer, would profit from even the tolerance.
+        for variable in self._snapped:
             if (x := variable.value) is not None and math.isfinite(x):
                 nearest = _within(x, variable) if variable.is_continuous() else round(x)
                 if abs(x - nearest) <= FEASIBILITY_TOLERANCE:
