@@ -31,7 +31,7 @@ def integer_ranges(integers: Sequence[Node]) -> Array:
 @contextmanager
 def within(integers: Sequence[Node], ranges: Array, continuous: bool = False) -> Iterator[None]:
     """Give the variables these ranges for a moment. One with a single value is fixed at it."""
-    before = [(v.lower, v.upper, v.domain) for v in integers]
+    before = [(*_own_bounds(v), v.domain) for v in integers]
     try:
         for variable, (lower, upper) in zip(integers, ranges.T.tolist()):
             if continuous:
@@ -44,6 +44,13 @@ def within(integers: Sequence[Node], ranges: Array, continuous: bool = False) ->
         for variable, (lower, upper, domain) in zip(integers, before):
             variable.unfix()
             variable.lower, variable.upper, variable.domain = lower, upper, domain
+
+
+def _own_bounds(variable: Node) -> tuple[Node, Node]:
+    """Pyomo mixes the domain's bounds into these, and setting them back would make that last."""
+    domain, variable.domain = variable.domain, Reals
+    bounds, variable.domain = (variable.lower, variable.upper), domain
+    return bounds
 
 
 def roundings(values: Array, ranges: Array) -> list[Array]:
