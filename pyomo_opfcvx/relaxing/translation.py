@@ -159,14 +159,12 @@ class Translation:
 
     def _substitute(self, values: dict[int, Polynomial], rows: list[Row], is_change: bool) -> None:
         substitution = Substitution(self.symbols, values)
-        for row in rows if values else ():
+        for row in filter(lambda row: row.is_open, rows if values else ()):
             try:
                 body = substitution(row.body)
             except ModelError as error:
                 raise ModelError(f"in {row.source.name}, {error}") from None
-            if is_change:
-                row.change(body)
-            row.body = body
+            row.substitute(body, is_change)
 
     def _rewrite(self, laws: list[Row]) -> None:
         rewriter, symbols = self.rewriter, self.symbols
@@ -243,7 +241,7 @@ class Translation:
         if pinned := {s: constant(value) for s, value in values.items() if value is not None}:
             ranges.relied_on |= pinned.keys()
             self._substitute(pinned, [row], is_change=True)
-            if self.draft.is_convex(row):
+            if not row.is_open or self.draft.is_convex(row):
                 return
         try:
             row.change(envelopes.loosen(row.body, row))

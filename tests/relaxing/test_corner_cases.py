@@ -41,3 +41,43 @@ def two_buses():
         m.rows.add(m.q[i] == y.real * imag - y.imag * real)
     m.cost = pyo.Objective(expr=m.p[1] + m.p[2])
     return m
+
+
+def one_line(has_variables, is_repeated):
+    """Ohm's law by admittance, and perhaps again by impedance. Their product is not quite 1."""
+    m, z = pyo.ConcreteModel(), 0.024 + 0.067j
+    m.e, m.f = pyo.Var([1, 2], initialize=1), pyo.Var([1, 2], initialize=0)
+    m.f[1].fix(0)
+    m.p, m.rows, y = pyo.Var(bounds=(0.1, 1)), pyo.ConstraintList(), 1 / z
+    de, df = m.e[1] - m.e[2], m.f[1] - m.f[2]
+    real, imag = y.real * de - y.imag * df, y.real * df + y.imag * de
+    if has_variables:
+        m.real, m.imag = pyo.Var(), pyo.Var()
+        m.rows.add(m.real == real)
+        m.rows.add(m.imag == imag)
+        real, imag = m.real, m.imag
+    if is_repeated:
+        m.rows.add(de == z.real * real - z.imag * imag)
+        m.rows.add(df == z.real * imag + z.imag * real)
+    m.rows.add((0.98, m.e[1] ** 2 + m.f[1] ** 2, 1.02))
+    m.rows.add((0.81, m.e[2] ** 2 + m.f[2] ** 2, 1.21))
+    m.rows.add(m.e[1] * real + m.f[1] * imag == m.p)
+    m.rows.add(m.e[2] * real + m.f[2] * imag == 0.5)
+    m.rows.add(m.f[2] * real - m.e[2] * imag == 0.1)
+    m.cost = pyo.Objective(expr=m.p)
+    return m
+
+
+@pytest.mark.parametrize("has_variables", [False, True])
+def test_what_rounding_leaves_of_a_redundant_row_is_no_constraint(has_variables):
+    cost = opf.certify(one_line(has_variables, False)).upper_bound
+    assert opf.bound(one_line(has_variables, True)).lower_bound == approx(cost, rel=1e-5)
+    relaxed = pyo.TransformationFactory("opfcvx.relax").create_using(one_line(has_variables, True))
+    results = pyo.SolverFactory("opfcvx.clarabel").solve(relaxed)
+    assert results.problem.lower_bound == approx(cost, rel=1e-5)
+
+
+def test_a_row_that_is_only_scaled_down_is_kept():
+    model = two_buses()
+    model.rows.add(1e-12 * model.p[1] <= 1e-12 * model.p[2])
+    assert not opf.inspect(model).loosened

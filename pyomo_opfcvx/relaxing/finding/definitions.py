@@ -73,7 +73,7 @@ class Definitions:
                 self.rows.append(Row(variable, ends[0], values[symbol], ends[1], Fate.LIFTED))
         for row in self.rows:
             if row.is_open:
-                row.change(substitution(row.body))
+                row.substitute(substitution(row.body))
         self.values = {s: substitution(value) for s, value in self.values.items()} | values
         for name in ("_slopes", "monomials"):
             vars(self).pop(name, None)

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from enum import Enum
 
 from pyomo.core import Block, Constraint, Objective, Var
+from pyomo.core.base.expression import NamedExpressionData
+from pyomo.core.expr import DivisionExpression, NegationExpression, ProductExpression, SumExpression
 
 from pyomo_opfcvx.algebra.expansion import Expander
 from pyomo_opfcvx.algebra.forms import Node, active_constraints, active_objective, constant_value
-from pyomo_opfcvx.algebra.polynomials import Polynomial, Symbols
+from pyomo_opfcvx.algebra.polynomials import Polynomial, Symbols, is_number
 from pyomo_opfcvx.errors import ModelError
+
+_TINY = 1e-9
+_CANCELLED = 1e-11  # of the terms that were added
 
 
 class Fate(Enum):
@@ -83,6 +88,25 @@ class Row:
     def leave_out(self) -> None:
         self.fate, self.is_loosened = Fate.ABSORBED, True
 
+    def substitute(self, body: Polynomial, is_change: bool = True) -> None:
+        """Take the body that a substitution gave."""
+        before = self.body
+        if is_change:
+            self.change(body)
+        self.body = body
+        if body is not before:
+            self.leave_out_if_cancelled(lambda: _largest(before))
+
+    def leave_out_if_cancelled(self, size: Callable[[], float]) -> None:
+        """Of a redundant row only rounding is left, which would be a new and false constraint.
+
+        `size` gives that of the terms that were added up.
+        """
+        if min(map(abs, self.limits())) < _TINY and not is_number(self.body):
+            left = _largest(self.body)
+            if left < _TINY and left < _CANCELLED * size():
+                self.leave_out()
+
 
 def read_rows(model: Block, symbols: Symbols, skipped: Container[int]) -> list[Row]:
     """The active constraints whose ids are not skipped, and last the objective, if there is one."""
@@ -107,6 +131,21 @@ def read_rows(model: Block, symbols: Symbols, skipped: Container[int]) -> list[R
     return [_read(expander, part) for part in [*constraints, objective] if part is not None]
 
 
+def _largest(polynomial: Polynomial) -> float:
+    return max((abs(k) for monomial, k in polynomial.items() if monomial), default=0.0)
+
+
+def _term_size(expander: Expander, node: Node) -> float:
+    """About the largest coefficient that multiplying out would give, if nothing cancelled."""
+    if isinstance(node, ProductExpression):
+        return math.prod(_term_size(expander, factor) for factor in node.args)
+    if isinstance(node, DivisionExpression):
+        return _term_size(expander, node.args[0]) / _term_size(expander, node.args[1])
+    if isinstance(node, SumExpression | NegationExpression | NamedExpressionData):
+        return max((_term_size(expander, term) for term in node.args), default=0.0)
+    return max(map(abs, expander.expand(node).values()), default=0.0)
+
+
 def _read(expander: Expander, source: Node) -> Row:
     lower, upper = -math.inf, math.inf
     try:
@@ -116,7 +155,9 @@ def _read(expander: Expander, source: Node) -> Row:
             upper = upper if most is None else constant_value(most)
         else:
             body = source.expr
-        return Row(source, lower, expander.expand(body), upper)
+        row = Row(source, lower, expander.expand(body), upper)
+        row.leave_out_if_cancelled(lambda: _term_size(expander, body))
+        return row
     except RecursionError:
         raise ModelError(
             f"{source.name} is nested too deeply to read; give its inner parts variables"
