@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 
 import pyomo_opfcvx as opf
+from pyomo_opfcvx.relaxing.lifting import lift
 
 
 def direct_current_feeder(injected):
@@ -81,3 +82,21 @@ def test_a_row_that_is_only_scaled_down_is_kept():
     model = two_buses()
     model.rows.add(1e-12 * model.p[1] <= 1e-12 * model.p[2])
     assert not opf.inspect(model).loosened
+
+
+def test_angle_limits_that_meet_but_for_rounding_leave_a_point():
+    model = two_buses()
+    model.a[1].fix(0.1)
+    model.rows.add(model.a[1] - model.a[2] == 0.3)
+    cost = opf.certify(model).upper_bound
+    model.a[2].bounds = -0.5, -0.2
+    assert opf.bound(model).lower_bound == approx(cost, rel=1e-5)
+
+
+def test_a_dead_bus_meets_angle_limits_and_half_planes_that_disagree():
+    model = two_buses()
+    model.v[2].setlb(0)
+    model.rows.add((0.1, across := model.a[1] - model.a[2], 0.3))
+    model.rows.add(model.v[1] * model.v[2] * pyo.sin(across) <= 0)
+    lower, upper = lift(model).angle_limits
+    assert lower <= upper

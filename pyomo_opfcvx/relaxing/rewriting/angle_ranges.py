@@ -145,6 +145,8 @@ class AngleRanges:
             radians: Polynomial = {((s, 1),): k * self.buses.radians[s] for s, k in shift}
             (low, high), (least, most) = self._range(own, line), self.ranges.use(radians)
             lower, upper = max(lower, low + least), min(upper, high + most)
+        if 0 < lower - upper <= _ROUNDING:  # limits that meet, as 0.1 - 0.3 and -0.2 do
+            lower = upper
         if (lower, upper) != ANYTHING:
             self.limits[line] = lower + offset, upper + offset
 

@@ -134,4 +134,6 @@ class ProductRanges:
         if upper - lower >= math.pi:
             return least, most
         turns = math.tau * round((lower + upper - least - most) / 2 / math.tau)
-        return max(lower, least + turns), min(upper, most + turns)
+        both = max(lower, least + turns), min(upper, most + turns)
+        # Ranges that miss each other still leave W = 0, and may miss only by rounding.
+        return both if both[0] <= both[1] else (lower, upper)
