@@ -100,3 +100,13 @@ def test_a_dead_bus_meets_angle_limits_and_half_planes_that_disagree():
     model.rows.add(model.v[1] * model.v[2] * pyo.sin(across) <= 0)
     lower, upper = lift(model).angle_limits
     assert lower <= upper
+
+
+def test_voltages_of_opposite_sign_can_have_the_same_size():
+    model = two_buses()
+    model.a[2].bounds = 0, 0
+    for magnitude in model.v.values():
+        magnitude.setlb(-1.1)
+    model.rows.add((-0.1, pyo.sqrt(model.v[1] ** 2) - pyo.sqrt(model.v[2] ** 2), 0.1))
+    model.cost.expr = model.v[1] * model.v[2] * pyo.cos(model.a[1] - model.a[2])
+    assert opf.bound(model).lower_bound <= -1  # at v = (1, -1)

@@ -8,7 +8,8 @@ from pyomo.core.expr.numeric_expr import MaxExpression
 
 from pyomo_opfcvx.algebra.forms import Node
 from pyomo_opfcvx.algebra.polynomials import add, combine, constant, single, varying
-from pyomo_opfcvx.relaxing.reading.buses import Buses
+from pyomo_opfcvx.relaxing.reading.buses import Bus, Buses
+from pyomo_opfcvx.relaxing.reading.ranges import Ranges
 from pyomo_opfcvx.relaxing.reading.rows import Row
 from pyomo_opfcvx.relaxing.rewriting.terms import Rewriter
 
@@ -33,10 +34,17 @@ def square_limit(row: Row, rewriter: Rewriter) -> None:
             square = rewriter.product(square, inner or single(symbol, 2 * exponent))
         row.body, row.is_reshaped = square, True
     elif len(terms) == 2 and all(buses.symbols.plain(m, 0.5) in buses.by_square for m, _ in terms):
-        _square_difference(row, buses)
+        _square_difference(row, buses, rewriter.ranges)
 
 
-def _square_difference(row: Row, buses: Buses) -> None:
+def _are_in_phase(near: Bus, far: Bus, ranges: Ranges) -> bool:
+    """Whether V conj(U) is |V| |U|, which a negative magnitude would spoil."""
+    magnitudes = [bus.magnitude for bus in (near, far) if bus.magnitude is not None]
+    is_aligned = near.is_anchor and far.is_anchor and near.phase == far.phase
+    return is_aligned and all(map(ranges.use_sign, magnitudes))
+
+
+def _square_difference(row: Row, buses: Buses, ranges: Ranges) -> None:
     """lower <= a |V| - b |U| <= upper is convex in the squares if the range holds zero."""
     (minus_b, u), (a, v) = sorted((k, monomial[0][0]) for monomial, k in varying(row.body))
     lower, above = row.limits()
@@ -49,7 +57,7 @@ def _square_difference(row: Row, buses: Buses) -> None:
     row.lower, row.upper, row.is_reshaped = -math.inf, 0.0, True
     if below == above == 0:
         row.lower, row.body = 0.0, combine((1, rising), (-1, falling))
-    elif below == above and line and near.is_anchor and far.is_anchor and near.phase == far.phase:
+    elif below == above and line and _are_in_phase(near, far, ranges):
         # A DC line's current: its square is linear in W.
         row.body = combine((1, rising), (1, falling), (2 * a * minus_b, single(line.c)))
         row.upper = above**2
