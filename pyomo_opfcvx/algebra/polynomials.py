@@ -118,6 +118,12 @@ class Symbols:
         node = self.nodes[symbol]
         return node is not None and node.is_variable_type() and not node.is_continuous()
 
+    def is_whole(self, symbol: int) -> bool:
+        """Whether it is a variable with only whole values, unlike one in steps of 0.25."""
+        return (
+            symbol not in self.atoms and self.is_integer(symbol) and self.nodes[symbol].is_integer()
+        )
+
     def plain(self, monomial: Monomial, exponent: float = 1) -> int | None:
         """The symbol, if the monomial is this power of one that is not an atom."""
         if len(monomial) == 1 and monomial[0][1] == exponent and monomial[0][0] not in self.atoms:

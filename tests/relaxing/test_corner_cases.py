@@ -110,3 +110,17 @@ def test_voltages_of_opposite_sign_can_have_the_same_size():
     model.rows.add((-0.1, pyo.sqrt(model.v[1] ** 2) - pyo.sqrt(model.v[2] ** 2), 0.1))
     model.cost.expr = model.v[1] * model.v[2] * pyo.cos(model.a[1] - model.a[2])
     assert opf.bound(model).lower_bound <= -1  # at v = (1, -1)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_domain_with_fractional_steps_is_not_rounded(power):
+    model = two_buses()
+    model.step, model.shunt = pyo.Var(domain=pyo.RangeSet(0, 1, 0.25)), pyo.Var(bounds=(0, 2))
+    model.rows.add(model.shunt == model.step**power * model.v[1] ** 2)
+    if power == 1:
+        model.rows.add(model.step <= 0.5)
+    model.cost.expr = model.shunt * (-1 if power == 1 else 1)
+    relaxed = pyo.TransformationFactory("opfcvx.relax").create_using(model)
+    relaxed.step.domain, relaxed.step.bounds = pyo.Reals, (0.5, 0.5)
+    found = pyo.SolverFactory("opfcvx.clarabel").solve(relaxed).problem.lower_bound
+    assert found <= (-0.5 * 1.1**2 if power == 1 else 0.25 * 0.9**2) + 1e-6

@@ -123,8 +123,7 @@ class Envelopes:
         if exponent == 1:
             return base
         low, high = self._finite_range(base)
-        is_whole = symbol not in self.symbols.atoms and self.symbols.is_integer(symbol)
-        if is_whole and (low, high) == (0, 1) and exponent > 0:
+        if self.symbols.is_whole(symbol) and (low, high) == (0, 1) and exponent > 0:
             return base
         if exponent % 1:
             low, high = max(low, 0.0), max(high, 0.0)  # the original is undefined elsewhere

@@ -140,7 +140,7 @@ class Ranges:
         if exponent == 2:
             upper = math.sqrt(max(upper, 0))
             lower = math.sqrt(lower) if lower > 0 and least >= 0 else -upper
-        if self.symbols.is_integer(symbol):
+        if self.symbols.is_whole(symbol):
             lower = math.ceil(lower - _INTEGER_SLACK) if math.isfinite(lower) else lower
             upper = math.floor(upper + _INTEGER_SLACK) if math.isfinite(upper) else upper
         lower, upper = max(lower, least), min(upper, most)
