@@ -31,7 +31,7 @@ def test_a_big_m_does_not_let_a_trace_of_an_integer_pass_for_zero(tmp_path):
     document["point"] |= {"on": 9e-7, "start_up": 9e-6}
     document["upper_bound"] -= 10 - 9e-6
     path.write_text(json.dumps(document))
-    assert "violat" in str(opf.verify(path, model))
+    assert "the point violates" in str(opf.verify(path, model))
 
 
 def test_a_binary_is_left_without_bounds_of_its_own():
