@@ -6,8 +6,6 @@ start. So this does the work that equilibration does in other solvers.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from pyomo_opfcvx.arrays import Array
@@ -91,8 +89,9 @@ class Centre:
 
     def point(self) -> Iterate:
         self._system.cones.restore(self._scaling)
-        point = self._point
-        return replace(point, x=point.x.copy(), s=point.s.copy(), z=point.z.copy())
+        # What infeasibility is left counts as the whole, so that it goes on falling with μ.
+        x, s, z = self._point.x.copy(), self._point.s.copy(), self._point.z.copy()
+        return Iterate(x, s, z)
 
 
 def _multipliers(system: NewtonSystem, linear: Array, x: Array) -> Array:
