@@ -12,7 +12,7 @@ from pyomo_opfcvx.model.layout import Layout
 from pyomo_opfcvx.network.cliques import chordal_cliques
 from pyomo_opfcvx.solvers.control import Budget
 
-_DEAR = 4  # times the work of the plain SDP
+_DEAR = 0.3  # of a solve's time
 _SMALL_NETWORK = 80  # buses; `auto` may give so few to Clarabel
 
 
@@ -45,15 +45,16 @@ def strongest_that_fits(search: Search, budget: Budget) -> tuple[Layout, int | N
         largest, cause = max(int(0.7 * max(layout.sizes)), 2), cause or obstacle
 
 
-def drop_dear_stars(search: Search, seconds: float) -> None:
-    """Give up the stars with the most buses, until a solve takes about this long, or at most a
-    few times as long as with none."""
+def drop_dear_stars(search: Search) -> None:
+    """Give up the stars with the most buses, for as long as they take much of a solve's time."""
     sizes = np.diff(search.problem.dual.circuit.admittance.indptr)
-    plain = search.bounds.estimate(layout_with_stars(search, 0 * search.stars)).seconds
+
+    def seconds(stars: Array) -> float:
+        return search.bounds.estimate(layout_with_stars(search, stars)).seconds
+
     while search.stars.any():
-        if search.bounds.estimate(layout_with_stars(search, search.stars)).seconds <= max(
-            seconds, _DEAR * plain
-        ):
+        largest = int(0.8 * sizes[search.stars].max())
+        fewer = search.stars & (sizes <= largest)
+        if seconds(fewer) > (1 - _DEAR) * seconds(search.stars):
             return
-        search.largest_star = int(0.8 * sizes[search.stars].max())
-        search.stars = search.stars & (sizes <= search.largest_star)
+        search.stars, search.largest_star = fewer, largest

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_opfcvx.arrays import Array
 from pyomo_opfcvx.certification.bus_cut_rounds import more_stars, uncut_share
 from pyomo_opfcvx.certification.gap_closing.probes import best_ranges, coordinates, split_of
 from pyomo_opfcvx.certification.gap_closing.regions import Region
@@ -33,8 +34,7 @@ _FIRST_NEIGHBOURHOOD = 400  # buses; it doubles whenever tightening slows
 # Tightening goes on while so many rounds in a row close this share of what is left of the gap.
 _AT_THE_ROOT, _AT_A_NODE = (3, 0.1), (1, 0.15)
 _TRIAL_SPLITS = 4
-# On a network this small, a probe that takes longer than this is slowed by a few large stars.
-_DENSE_BELOW, _PROBE_SECONDS = 250, 0.3
+_DENSE_BELOW = 250  # buses; on so few, many quick probes gain more than a few large stars
 _UNCUT = 0.05  # the share of the looseness at buses with no cut that earns more of them
 _RECOVERY = 0.85  # how much of a probed range's rest is left after each round
 _MOST_IDLE_SPLITS = 100  # in a row that leave the bound where it was
@@ -69,8 +69,9 @@ def try_to_prove_infeasible(search: Search) -> None:
 
 def _run(search: Search, budget: Budget, jobs: int, most_solves: float) -> None:
     budget.on_iteration = None  # the solves run in other threads
+    stars = search.stars
     if search.graph.bus_count <= _DENSE_BELOW:
-        drop_dear_stars(search, _PROBE_SECONDS)
+        drop_dear_stars(search)
     layout, largest, _ = strongest_that_fits(
         search, budget.share(budget.remaining / _FEWEST_SOLVES)
     )
@@ -81,6 +82,7 @@ def _run(search: Search, budget: Budget, jobs: int, most_solves: float) -> None:
     ):
         closer = GapCloser(search, Blocks(search.problem, layout), budget, pool, jobs)
         closer.largest, closer.most_solves = largest, most_solves
+        closer.dropped_stars = stars & ~search.stars
         closer.run()
         step["value"] = closer.lower
         step["status"] = f"{closer.solves} solves, {closer.splits} splits"
@@ -97,6 +99,7 @@ class GapCloser:
     ) -> None:
         self.search, self.bounds, self.problem = search, search.bounds, search.problem
         self.blocks, self.budget, self.pool, self.jobs = blocks, budget, pool, jobs
+        self.seconds = budget.remaining
         self.root = Node(zeros=self.problem.dual.zeros())
         self.open = [
             Region(-math.inf, self.root, self.problem.domain.copy(), loosening=search.loosening)
@@ -104,6 +107,7 @@ class GapCloser:
         self.closed = math.inf  # the least bound of the leaves that are done with
         self.solves = self.splits = self.next_restart = 0
         self.neighbourhood = _FIRST_NEIGHBOURHOOD
+        self.dropped_stars = np.zeros_like(search.stars)
 
     @property
     def lower(self) -> float:
@@ -180,9 +184,13 @@ class GapCloser:
             self._publish()
             self._restart(region)
             history.append(region.bound)
-            if len(history) > rounds and not self._has_closed(
+            is_slow = len(history) > rounds and not self._has_closed(
                 history[-rounds - 1], region.bound, progress
-            ):
+            )
+            if self.dropped_stars.any() and (is_slow or self._is_behind(region)):
+                self._restore_stars(region)
+                history = [region.bound]
+            elif is_slow:
                 if is_whole:
                     return
                 self.neighbourhood, history = 2 * self.neighbourhood, history[-1:]
@@ -211,11 +219,25 @@ class GapCloser:
         search, count = self.search, max(self.problem.graph.bus_count // 25, 20)
         assert region.relaxed is not None
         if uncut_share(search, region.relaxed) > _UNCUT:
-            stars = more_stars(search, region.relaxed, count)
-            layout = layout_with_stars(search, stars, self.largest)
-            one_solve = self.budget.share(self.budget.remaining / _FEWEST_SOLVES)
-            if self.bounds.estimate(layout).obstacle(one_solve) is None:
-                search.stars, self.blocks = stars, Blocks(self.problem, layout)
+            self._use_stars(more_stars(search, region.relaxed, count))
+
+    def _is_behind(self, region: Region) -> bool:
+        """Whether a third of the time has gone, and the bound that all the stars gave is ahead."""
+        is_late = self.budget.remaining < 2 / 3 * self.seconds
+        return is_late and region.bound < self.bounds.lower
+
+    def _restore_stars(self, region: Region) -> None:
+        self.search.largest_star = math.inf
+        self._use_stars(self.search.stars | self.dropped_stars)
+        self.dropped_stars = np.zeros_like(self.dropped_stars)
+        self._solve(region)
+        self._publish()
+
+    def _use_stars(self, stars: Array) -> None:
+        layout = layout_with_stars(self.search, stars, self.largest)
+        one_solve = self.budget.share(self.budget.remaining / _FEWEST_SOLVES)
+        if self.bounds.estimate(layout).obstacle(one_solve) is None:
+            self.search.stars, self.blocks = stars, Blocks(self.problem, layout)
 
     def _branch(self, region: Region) -> None:
         """Try the splits of a few ranges, and keep the one that raises both halves most."""

@@ -23,7 +23,7 @@ from pyomo_opfcvx.solvers.conic.problem import ConicSettings, ConicSolution
 from pyomo_opfcvx.solvers.control import Budget
 
 _WORTHWHILE = 0.05  # the share of a range that a probe must stand to remove
-_TOLERANCE = 1e-4
+_TOLERANCE, _ROUGHEST = 1e-4, 3e-3
 _MOST_ITERATIONS = 35  # a probe that needs more has stalled on a thin set, with a usable bound
 
 
@@ -39,7 +39,7 @@ class Round:
         )
         self.cutoff, self.solver = cutoff, solver
         options = {} if solver == "mosek" else {"max_iter": _MOST_ITERATIONS}
-        self.settings = ConicSettings(budget, options, tolerance=_TOLERANCE, threads=1)
+        self.settings = ConicSettings(budget, options, tolerance=self._tolerance(), threads=1)
         self.dual, self.circuit = self.relaxation.dual, self.relaxation.dual.circuit
         self.reference = decompress(region.node.steps[-1].multipliers or b"", self.dual.zeros())
         self.solves = 0
@@ -48,6 +48,16 @@ class Round:
         self._at = coordinates(self.circuit, region.domain, products)
         # The least and the most that each quantity has been in any solution of this round.
         self._reached = {quantity: np.array([x, x]) for quantity, x in self._at.items()}
+
+    def _tolerance(self) -> float:
+        """Ranges are about as wide as the gap's square root, and a probe needs few digits of that.
+
+        A voltage with no upper limit needs an error below its reward.
+        """
+        if len(self.relaxation.unlimited) or not 0 < abs(self.cutoff) < math.inf:
+            return _TOLERANCE
+        gap = abs(1 - self.region.bound / self.cutoff)
+        return min(max(math.sqrt(gap) / 5, _TOLERANCE), _ROUGHEST)
 
     def run(self, ranges: list[Range], size: int, pool: Executor, jobs: int) -> None:
         """Probe each range within a neighbourhood of `size` buses, and narrow the region."""
