@@ -31,8 +31,9 @@ _FEWEST_SOLVES = 6  # of the whole relaxation, for which its blocks must leave t
 _RESCUE_SOLVES, _RESCUE_SECONDS = 400, 10.0
 _RANGES_PER_ROUND = 12  # for each neighbourhood that the network would hold
 _FIRST_NEIGHBOURHOOD = 400  # buses; it doubles whenever tightening slows
-# Tightening goes on while so many rounds in a row close this share of what is left of the gap.
-_AT_THE_ROOT, _AT_A_NODE = (3, 0.1), (1, 0.15)
+# Tightening goes on while so many rounds in a row close a share of what is left of the gap.
+_ROUNDS, _BEFORE_A_SPLIT, _BEFORE_DOUBLING = 3, 0.2, 0.1
+_BEFORE_PROBES = 0.03  # the same, for one solve with more or more exact cuts
 _TRIAL_SPLITS = 4
 _DENSE_BELOW = 250  # buses; on so few, many quick probes gain more than a few large stars
 _UNCUT = 0.05  # the share of the looseness at buses with no cut that earns more of them
@@ -125,6 +126,8 @@ class GapCloser:
 
     def run(self) -> None:
         self._solve(self.open[0])
+        if self.problem.graph.bus_count > _DENSE_BELOW:
+            self._strengthen(self.open[0])
         mark, idle = self.lower, 0
         while self.open and not self.must_stop and self.open[0].bound < self.closed:
             self._tighten(self.open[0])
@@ -171,21 +174,32 @@ class GapCloser:
         self.solves += 1
         return region
 
+    def _strengthen(self, root: Region) -> None:
+        """More stars and more exact cuts cost one solve, where a round of probes costs dozens."""
+        while not self._is_done(root):
+            before = root.bound
+            self._add_stars(root, _UNCUT / 10)
+            self._solve(root)
+            self._publish()
+            if not self._has_closed(before, root.bound, _BEFORE_PROBES):
+                return
+
     def _tighten(self, region: Region) -> None:
         """Tighten for as long as that closes the gap faster than splitting is likely to."""
-        rounds, progress = _AT_THE_ROOT if region.node is self.root else _AT_A_NODE
         history, count = [region.bound], self.problem.graph.bus_count
         while not self._is_done(region):
             is_whole = 2 * self.neighbourhood >= count
             self._probe(region, count if is_whole else self.neighbourhood)
             if region.node is self.root:
-                self._add_stars(region)
+                self._add_stars(region, _UNCUT)
             self._solve(region)
             self._publish()
             self._restart(region)
             history.append(region.bound)
-            is_slow = len(history) > rounds and not self._has_closed(
-                history[-rounds - 1], region.bound, progress
+            is_slow = len(history) > _ROUNDS and not self._has_closed(
+                history[-_ROUNDS - 1],
+                region.bound,
+                _BEFORE_A_SPLIT if is_whole else _BEFORE_DOUBLING,
             )
             if self.dropped_stars.any() and (is_slow or self._is_behind(region)):
                 self._restore_stars(region)
@@ -214,11 +228,11 @@ class GapCloser:
             old, new = (np.ptp(d.range_of(quantity)[:, k]) for d in (before, region.domain))
             region.rest[quantity][k] += 1 if new < 0.8 * old else 2 if new < old else 4
 
-    def _add_stars(self, region: Region) -> None:
+    def _add_stars(self, region: Region, uncut: float) -> None:
         """Give cuts to more buses, once those that have none are where the relaxation is loose."""
         search, count = self.search, max(self.problem.graph.bus_count // 25, 20)
         assert region.relaxed is not None
-        if uncut_share(search, region.relaxed) > _UNCUT:
+        if uncut_share(search, region.relaxed) > uncut:
             self._use_stars(more_stars(search, region.relaxed, count))
 
     def _is_behind(self, region: Region) -> bool:

@@ -14,7 +14,7 @@ from pyomo_opfcvx.solvers.interior.cones.product import ProductCone
 from pyomo_opfcvx.solvers.interior.kkt import NewtonSystem
 from pyomo_opfcvx.solvers.interior.linear.tree import Analysis
 from pyomo_opfcvx.solvers.interior.path import HomogeneousPath, InfeasiblePath
-from pyomo_opfcvx.solvers.interior.progress import NEAR_THE_END, ROUGH, Progress
+from pyomo_opfcvx.solvers.interior.progress import NEAR_THE_END, Progress
 from pyomo_opfcvx.solvers.interior.standard_form import StandardForm
 from pyomo_opfcvx.solvers.interior.start import Centre, Start
 from pyomo_opfcvx.solvers.interior.threads import Team
@@ -83,7 +83,7 @@ class Solver:
             return False
         if self._seconds < _CHEAP:
             return progress.of_x.error > max(20 * settings.tolerance, 1e-7)
-        return progress.of_x.error > (ROUGH if path.is_inexact else NEAR_THE_END)
+        return progress.of_x.error > (progress.rough if path.is_inexact else NEAR_THE_END)
 
 
 def _follow(path: InfeasiblePath, progress: Progress, settings: ConicSettings) -> Stop:

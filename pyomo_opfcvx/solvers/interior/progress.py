@@ -20,7 +20,7 @@ _RAY, _NEARLY_RAY = 1e-8, 1e-4  # a ray's error, for each unit that it gains
 _CLEAR = 1e-12  # what a ray must gain, relative to the terms that cancel in it
 _TRUSTED = 1e-7  # a dual residual that is small enough for the bound to be held against a target
 NEAR_THE_END = 1e-3  # an error from which only rounding can keep a path from converging
-ROUGH = 3e-2  # the same, if the directions are known to be inexact
+_ROUGH = 3e-2  # the same, if the directions are known to be inexact
 _SPENT = 0.1  # the complementarity's share of a gap that further steps will not close
 _PATIENCE, _PATIENCE_NEAR = 12, 3  # iterations without progress
 
@@ -62,6 +62,7 @@ class Progress:
         self._system, self._objective, self.unit = system, objective, objective.unit
         self._tolerance, self._target = settings.tolerance, settings.target / self.unit
         self._gap_share = settings.gap_share if settings.target < math.inf else 0.0
+        self.rough = max(_ROUGH, 100 * settings.tolerance)
         self.iterations, self._most_iterations = 0, most_iterations
         self._offset_sizes, self._typical_x = 1 + np.abs(system.form.offset), 1 + np.abs(x)
         self._slope_size = 1 + np.abs(objective.linear).max(initial=0.0)
@@ -129,7 +130,7 @@ class Progress:
         if stop is not Stop.FAILED:
             return stop
         best = self.of_x
-        near = max(NEAR_THE_END, min(100 * self._tolerance, ROUGH))
+        near = max(NEAR_THE_END, min(100 * self._tolerance, _ROUGH))
         if best.error <= near and best.primal_error <= _NEARLY_FEASIBLE:
             return Stop.NEARLY_CONVERGED
         return self._of_ray.ray if self._of_ray.ray_error <= _NEARLY_RAY else stop
@@ -161,7 +162,7 @@ class Progress:
         # Once the gap is mostly the directions' errors, a smaller complementarity is no progress.
         is_spent = now.complementarity < _SPENT * (now.cost - self.of_z.bound)
         is_near = self.of_x.error <= _NEARLY or (is_spent and self.of_x.error <= NEAR_THE_END)
-        is_near |= is_inexact and self.of_x.error <= ROUGH
+        is_near |= is_inexact and self.of_x.error <= self.rough
         figures = [now.error, now.infeasibility, now.unboundedness]
         figures += [] if is_near else [max(now.primal_error, 1e-9), max(now.complementarity, 1e-9)]
         self._idle += 1
