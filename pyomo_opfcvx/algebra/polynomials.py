@@ -198,7 +198,7 @@ class Symbols:
             return arguments[1 if arguments[0] else 2]
         if all(map(is_number, arguments)):
             numbers = [argument.get((), 0.0) for argument in arguments]
-            return constant(_apply(prototype._apply_operation, numbers))
+            return constant(_apply(prototype._apply_operation, _with_text(prototype, numbers)))
         if isinstance(prototype, PowExpression) and is_number(arguments[1]):
             return self.power(arguments[0], arguments[1].get((), 0.0))
         name = prototype.getname() if prototype.is_numeric_type() else "condition"
@@ -281,7 +281,7 @@ class Symbols:
         arguments = [self.expression(argument, node_of) for argument in atom.arguments]
         if atom.prototype is None:
             return arguments[0]
-        return atom.prototype.create_node_with_local_data(tuple(arguments))
+        return atom.prototype.create_node_with_local_data(_with_text(atom.prototype, arguments))
 
 
 class Substitution:
@@ -333,7 +333,7 @@ class Point(dict[int, float]):
         else:
             numbers = list(map(self.value, atom.arguments))
             try:
-                value = _apply(atom.prototype._apply_operation, numbers)
+                value = _apply(atom.prototype._apply_operation, _with_text(atom.prototype, numbers))
             except ModelError:
                 value = math.nan
         self[symbol] = value
@@ -352,6 +352,12 @@ class Point(dict[int, float]):
 
     def value(self, polynomial: Polynomial) -> float:
         return sum(self.terms(polynomial), 0.0)
+
+
+def _with_text(prototype: Node, arguments: list[Node]) -> tuple[Node, ...]:
+    """An external function's text arguments, for which zeros have stood in, are put back."""
+    texts = {k: written for k, written in enumerate(prototype.args) if isinstance(written, str)}
+    return tuple(texts.get(k, argument) for k, argument in enumerate(arguments))
 
 
 def _apply(function: Callable[..., float], *arguments: object) -> float:

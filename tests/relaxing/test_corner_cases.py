@@ -124,3 +124,13 @@ def test_a_domain_with_fractional_steps_is_not_rounded(power):
     relaxed.step.domain, relaxed.step.bounds = pyo.Reals, (0.5, 0.5)
     found = pyo.SolverFactory("opfcvx.clarabel").solve(relaxed).problem.lower_bound
     assert found <= (-0.5 * 1.1**2 if power == 1 else 0.25 * 0.9**2) + 1e-6
+
+
+def test_an_external_function_of_fixed_variables_keeps_its_text_arguments():
+    m = two_buses()
+    m.hour = pyo.Var()
+    m.hour.fix(3)
+    m.demand = pyo.ExternalFunction(lambda season, hour: hour / (10 if season == "summer" else 5))
+    m.rows.add(m.p[2] == -m.demand("summer", m.hour))
+    m.cost.expr = m.p[1]
+    assert 0.3 < opf.bound(m).lower_bound < 0.31  # the load, and a little loss

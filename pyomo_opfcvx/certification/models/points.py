@@ -146,14 +146,14 @@ def _within(x: Array | float, variable: Node) -> Node:
 
 
 def _distance(constraint: Node) -> float:
-    """How far a constraint is missed. Squaring a tiny rating must not hide an overload, so an
-    inequality whose slope is less than one is measured along that slope."""
+    """How far a constraint is missed. Squaring a tiny rating must not hide an overload, so a
+    nonlinear inequality whose slope is less than one is measured along that slope."""
     lower, body, upper = constraint.to_bounded_expression(True)
     level = evaluate(body)
     excess = max(0 if lower is None else lower - level, 0 if upper is None else level - upper)
     if math.isnan(level):
         return math.nan
-    if excess <= FEASIBILITY_TOLERANCE**2 or lower == upper or body.polynomial_degree() != 2:
+    if excess <= FEASIBILITY_TOLERANCE**2 or lower == upper or body.polynomial_degree() in (0, 1):
         return excess
     steepness = math.hypot(*(slope for v, slope in _slopes(body).items() if not v.fixed))
     return max(excess, excess / max(steepness, math.sqrt(excess)))
