@@ -530,3 +530,23 @@ def test_cuts_on_an_implied_voltage_limit_are_refused_after_an_injection():
 def test_cuts_are_the_same_whether_built_or_relaxed():
     data, cut = case("pglib_opf_case30_as__sad"), opf.ROPF3(cuts=True)
     assert solve(relax(own(data), formulation=cut)) == close(solve(own(data, cut)))
+
+
+def size_difference(grid):
+    grid.va["2"].fix(0)
+    return -0.05, grid.vm["1"] - grid.vm["2"], 0.05
+
+
+def current_times_a_third_voltage(grid):
+    solve_locally(grid.model())  # the root has no slope at a flat start
+    grid.cost.set_value(-grid.s["1", "3"] - grid.s["3", "2"])
+    drop = grid.vmsq["1"] + grid.vmsq["2"] - 2 * grid.c["1", "2"]
+    return grid.vm["3"] * pyo.sqrt(drop) <= 0.05
+
+
+@pytest.mark.parametrize("limit", [size_difference, current_times_a_third_voltage])
+def test_a_shifted_lines_product_is_not_taken_for_that_of_its_voltages(limit):
+    model = own(case("pglib_opf_case3_lmbd"), shifters="all")
+    assert list(model.grid.shift) == [("1", "2")]
+    model.limit = pyo.Constraint(expr=limit(model.grid))
+    assert opf.bound(model, drop_unsupported=True).lower_bound <= solve_locally(model) + 1e-6

@@ -8,7 +8,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression
 
 from pyomo_opfcvx.algebra.forms import Node
 from pyomo_opfcvx.algebra.polynomials import add, combine, constant, single, varying
-from pyomo_opfcvx.relaxing.reading.buses import Bus, Buses
+from pyomo_opfcvx.relaxing.reading.buses import Buses, Line
 from pyomo_opfcvx.relaxing.reading.ranges import Ranges
 from pyomo_opfcvx.relaxing.reading.rows import Row
 from pyomo_opfcvx.relaxing.rewriting.terms import Rewriter
@@ -37,11 +37,12 @@ def square_limit(row: Row, rewriter: Rewriter) -> None:
         _square_difference(row, buses, rewriter.ranges)
 
 
-def _are_in_phase(near: Bus, far: Bus, ranges: Ranges) -> bool:
-    """Whether V conj(U) is |V| |U|, which a negative magnitude would spoil."""
+def _is_in_phase(line: Line, ranges: Ranges) -> bool:
+    """Whether its W is |V| |U|, which a shifter or a negative magnitude would spoil."""
+    near, far = line.near, line.far
     magnitudes = [bus.magnitude for bus in (near, far) if bus.magnitude is not None]
     is_aligned = near.is_anchor and far.is_anchor and near.phase == far.phase
-    return is_aligned and all(map(ranges.use_sign, magnitudes))
+    return is_aligned and not line.is_free and all(map(ranges.use_sign, magnitudes))
 
 
 def _square_difference(row: Row, buses: Buses, ranges: Ranges) -> None:
@@ -52,12 +53,11 @@ def _square_difference(row: Row, buses: Buses, ranges: Ranges) -> None:
     if not (minus_b < 0 < a and 0 <= min(below, above) < math.inf):
         return
     rising, falling = add({}, single(v), a**2), add({}, single(u), minus_b**2)
-    near, far = buses.by_square[v], buses.by_square[u]
-    line = buses.between(near, far)
+    line = buses.between(buses.by_square[v], buses.by_square[u])
     row.lower, row.upper, row.is_reshaped = -math.inf, 0.0, True
     if below == above == 0:
         row.lower, row.body = 0.0, combine((1, rising), (-1, falling))
-    elif below == above and line and _are_in_phase(near, far, ranges):
+    elif below == above and line and _is_in_phase(line, ranges):
         # A DC line's current: its square is linear in W.
         row.body = combine((1, rising), (1, falling), (2 * a * minus_b, single(line.c)))
         row.upper = above**2

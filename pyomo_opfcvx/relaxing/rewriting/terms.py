@@ -11,6 +11,7 @@ import cmath
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
+from itertools import combinations
 
 import numpy as np
 
@@ -333,6 +334,10 @@ class Rewriter:
         own = buses.by_square.get(square)
         members = [buses.by_square[symbol] for symbol in form if symbol in buses.by_square]
         if own is None or not members or len(form) > len(members) ** 2:
+            return None
+        # A shifter's W has an angle of its own, which the lines to a third bus do not share.
+        lines = [buses.between(*pair) for pair in combinations({own, *members}, 2)]
+        if len(lines) > 1 and any(line is not None and line.is_free for line in lines):
             return None
         matrix, used = np.diag([complex(form[bus.square]) for bus in members]), len(members)
         for i, j in zip(*np.triu_indices(len(members), 1)):
