@@ -550,3 +550,24 @@ def test_a_shifted_lines_product_is_not_taken_for_that_of_its_voltages(limit):
     assert list(model.grid.shift) == [("1", "2")]
     model.limit = pyo.Constraint(expr=limit(model.grid))
     assert opf.bound(model, drop_unsupported=True).lower_bound <= solve_locally(model) + 1e-6
+
+
+def test_current_cuts_take_the_limits_of_their_own_island():
+    data = case("pglib_opf_case3_lmbd")
+    elements = data.data["elements"]
+    for name in "123":  # a second island, with higher voltages and no ratings
+        elements["bus"]["1" + name] = elements["bus"][name] | {"v_min": 1.2, "v_max": 1.3}
+        branch = elements["branch"][name]
+        ends = {end: "1" + branch[end] for end in ("from_bus", "to_bus")}
+        elements["branch"]["1" + name] = branch | ends | {"rating_long_term": None}
+        elements["generator"]["1" + name] = elements["generator"][name] | {"bus": "1" + name}
+    model = own(data)
+    # A bus outside the block takes the first island's cones out of it.
+    model.v, model.a, model.flow = pyo.Var(bounds=(0.9, 1.1)), pyo.Var(), pyo.Var(["p", "q"])
+    vm, va = model.grid.vm["1"], model.grid.va["1"]
+    model.tie = pyo.ConstraintList()
+    model.tie.add(model.flow["p"] == model.v * vm * pyo.sin(model.a - va))
+    model.tie.add(model.flow["q"] == model.v**2 - model.v * vm * pyo.cos(model.a - va))
+    copy = relaxed(model, formulation=opf.Chordal(cuts=True))
+    assert len(copy.coupling.vmsq) == 1
+    assert solve(copy) <= solve_locally(model)

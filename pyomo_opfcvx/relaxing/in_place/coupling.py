@@ -132,7 +132,11 @@ class Coupling:
         domain = Domain.within(np.sqrt(np.maximum(squared, 0)), angles)
         products.add_cuts(self.block, domain)
         if self.network is not None:
-            sources += cut_sources.add_current_cuts(site.block, self.network, domain)
+            # An island that is tied to a bus outside the block belongs to another site.
+            found = dict(zip(map(id, products.vmsq), domain.voltage.T))
+            voltage = [found.get(id(w), (0.0, math.inf)) for w in site.block.vmsq.values()]
+            own = Domain.within(np.array(voltage).T, np.zeros((2, 0)))
+            sources += cut_sources.add_current_cuts(site.block, self.network, own)
         cut_sources.guard_cuts(self.block, products.vmsq, sources)
 
 
