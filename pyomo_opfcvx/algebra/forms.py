@@ -224,6 +224,7 @@ def active_constraints(model: Block) -> Iterator[Any]:
                     f"component {component.name} is a {component.ctype.__name__}, which is not "
                     "supported; transform the model to plain constraints first"
                 )
+            _refuse_marks(component)
         if foreign := [v for v in vars(block).values() if hasattr(v, "_storage_key")]:
             raise ModelError(
                 f"block {block.name} holds a pyomo.kernel {type(foreign[0]).__name__}, which "
@@ -245,6 +246,22 @@ def _would_be_ignored(component: Any) -> bool:
         return False
     unexpanded = component.ctype.__name__ in ("DerivativeVar", "Integral")
     return unexpanded or component.ctype is SOSConstraint or hasattr(component, "deactivate")
+
+
+def _refuse_marks(component: Any) -> None:
+    """Some conditions are only marks on plain components, which Pyomo's NL writer passes on."""
+    marks = ("_complementarity", "_complementarity_type")
+    if component.ctype is Constraint and any(hasattr(component, mark) for mark in marks):
+        raise ModelError(
+            f"constraint {component.name} is one side of a complementarity condition, which is "
+            "not supported; use mpec.simple_disjunction and then gdp.bigm instead"
+        )
+    is_exported = component.ctype is Suffix and component.export_enabled()
+    if is_exported and component.local_name == "sosno" and any(component.values()):
+        raise ModelError(
+            f"suffix {component.name} declares special ordered sets, which are not supported; "
+            "write them with binary variables"
+        )
 
 
 def _is_plain_square(power: Node) -> bool:

@@ -8,6 +8,7 @@ import pyomo.kernel as pmo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.gdp import Disjunct
+from pyomo.mpec import Complementarity, complements
 from pytest import approx
 
 import pyomo_opfcvx as opf
@@ -230,6 +231,22 @@ def test_what_would_be_ignored_is_refused(solver, model, kind):
     model.inner = pyo.Block()
     model.inner.odd = UNSUPPORTED[kind](model)
     with pytest.raises(opf.ModelError, match="inner"):
+        solve(model, solver)
+
+
+@pytest.mark.parametrize("transformation", ["mpec.nl", "mpec.standard_form"])
+def test_a_complementarity_that_is_only_marked_is_refused(solver, model, transformation):
+    model.either = Complementarity(expr=complements(model.x >= 0, model.y >= 0))
+    pyo.TransformationFactory(transformation).apply_to(model)
+    with pytest.raises(opf.ModelError, match=r"either\.c .*complementarity"):
+        solve(model, solver)
+
+
+def test_an_ordered_set_in_a_suffix_is_refused(solver, model):
+    model.sosno = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    solve_optimally(model, solver)
+    model.sosno[model.x] = model.sosno[model.y] = 1
+    with pytest.raises(opf.ModelError, match="suffix sosno"):
         solve(model, solver)
 
 
