@@ -115,8 +115,7 @@ class ModelPoints:
         for variable in self.variables:
             if (x := variable.value) is None or not math.isfinite(x):
                 return Violation(math.inf, f"variable {variable.name}")
-            fraction = 0.0 if variable.is_continuous() else abs(x - round(x))
-            if (excess := max(abs(x - _within(x, variable)), fraction)) > worst:
+            if (excess := max(abs(x - _within(x, variable)), _off_domain(x, variable))) > worst:
                 worst, owner = excess, variable
         for constraint in self.constraints:
             if not (excess := _distance(constraint)) <= worst:
@@ -143,6 +142,14 @@ def _within(x: Array | float, variable: Node) -> Node:
     lower, upper = variable.bounds
     x = x if lower is None else np.maximum(x, lower)
     return x if upper is None else np.minimum(x, upper)
+
+
+def _off_domain(x: float, variable: Node) -> float:
+    if variable.is_continuous():
+        return 0.0
+    if variable.is_integer():
+        return abs(x - round(x))
+    return 0.0 if x in variable.domain else math.inf
 
 
 def _distance(constraint: Node) -> float:

@@ -6,6 +6,7 @@ import pyomo.environ as pyo
 from pytest import approx
 
 import pyomo_opfcvx as opf
+from tests.model.user_models import case, own
 from tests.relaxing.test_corner_cases import two_buses
 
 
@@ -38,3 +39,13 @@ def test_a_binary_is_left_without_bounds_of_its_own():
     opf.certify(model := with_a_start_up_cost())
     model.on.domain = pyo.Integers
     assert model.on.bounds == (None, None)
+
+
+def test_a_whole_number_need_not_be_in_a_discrete_domain(tmp_path):
+    model, path = own(case("pglib_opf_case3_lmbd")), tmp_path / "certificate.json"
+    model.grid.vm["1"].setub(1)
+    opf.certify(model).save(path)
+    assert opf.verify(path, model)
+    model.steps = pyo.Set(initialize=[0.9, 0.95, 1.05])
+    model.grid.vm["1"].domain = model.steps
+    assert "grid.vm['1']" in str(opf.verify(path, model))
