@@ -14,6 +14,7 @@ from typing import NamedTuple
 from pyomo.core import sqrt
 from pyomo.core.expr import (
     Expr_ifExpression,
+    ExternalFunctionExpression,
     LinearExpression,
     MonomialTermExpression,
     PowExpression,
@@ -202,6 +203,8 @@ class Symbols:
         if isinstance(prototype, PowExpression) and is_number(arguments[1]):
             return self.power(arguments[0], arguments[1].get((), 0.0))
         name = prototype.getname() if prototype.is_numeric_type() else "condition"
+        if isinstance(prototype, ExternalFunctionExpression):
+            name = f"external {name}"  # one that is called cos need not be the cosine
         return single(self._atom(name, arguments, prototype))
 
     def rebuilt(self, symbol: int, change: Callable[[Polynomial], Polynomial]) -> Polynomial:

@@ -134,3 +134,10 @@ def test_an_external_function_of_fixed_variables_keeps_its_text_arguments():
     m.rows.add(m.p[2] == -m.demand("summer", m.hour))
     m.cost.expr = m.p[1]
     assert 0.3 < opf.bound(m).lower_bound < 0.31  # the load, and a little loss
+
+
+def test_an_external_function_is_not_known_by_its_name():
+    m = two_buses()
+    m.cos, m.x = pyo.ExternalFunction(lambda x: 5 * x), pyo.Var(bounds=(0, 1))
+    m.odd = pyo.Constraint(expr=m.p[1] == m.cos(m.x))
+    assert opf.inspect(m).refused == ["odd"]
