@@ -141,3 +141,14 @@ def test_an_external_function_is_not_known_by_its_name():
     m.cos, m.x = pyo.ExternalFunction(lambda x: 5 * x), pyo.Var(bounds=(0, 1))
     m.odd = pyo.Constraint(expr=m.p[1] == m.cos(m.x))
     assert opf.inspect(m).refused == ["odd"]
+
+
+def test_a_switched_product_needs_no_bound_on_the_others():
+    m = two_buses()
+    m.v[2].setub(None)
+    m.on, m.extra = pyo.Var(domain=pyo.Binary), pyo.Var()
+    product = m.v[1] * m.v[2] * pyo.cos(m.a[1] - m.a[2])
+    m.rows.add((0.8, product, 1.2))
+    m.rows.add(m.extra == m.on * product)
+    m.cost.expr = -m.extra
+    assert opf.bound(m).lower_bound == approx(-1.2, abs=1e-5)

@@ -195,10 +195,11 @@ class Envelopes:
         }
         for factor, line in found:
             self._row = self._switched[factor]
-            u, v, c, s = (
-                self._linear(tuple(sorted((factor, (symbol, 1)))))
-                for symbol in (line.near.square, line.far.square, line.c, line.s)
-            )
+            products = line.near.square, line.far.square, line.c, line.s
+            try:
+                u, v, c, s = (self._linear(tuple(sorted((factor, (k, 1))))) for k in products)
+            except NoForm:  # a product with no range has no envelope, and the cone is optional
+                continue
             self._require(combine((1, multiply(u, v)), (-1, multiply(c, c)), (-1, multiply(s, s))))
 
     def tie_to_parent(self, bus: Bus, parent: Bus, angles: Interval, row: Row) -> None:
