@@ -36,7 +36,7 @@ from pyomo_opfcvx.relaxing.reading.rows import Fate, Row, read_rows
 from pyomo_opfcvx.relaxing.rewriting.angle_ranges import AngleRanges
 from pyomo_opfcvx.relaxing.rewriting.identities import check_identities
 from pyomo_opfcvx.relaxing.rewriting.kirchhoff import multiply_by_voltages
-from pyomo_opfcvx.relaxing.rewriting.magnitude_limits import square_limit
+from pyomo_opfcvx.relaxing.rewriting.magnitude_limits import square_limit, unfold_limit
 from pyomo_opfcvx.relaxing.rewriting.product_ranges import ProductRanges
 from pyomo_opfcvx.relaxing.rewriting.product_variables import adopt_variables, prune
 from pyomo_opfcvx.relaxing.rewriting.scaling import estimate_lines
@@ -170,6 +170,8 @@ class Translation:
         rewriter, symbols = self.rewriter, self.symbols
         self.rows += self.angles.bounds()
         rows = [row for row in self.open_rows if rewriter.holds_voltages(row.body)]
+        for row in rows:
+            unfold_limit(row, rewriter, self.angles.angles)
         rows = [row for row in rows if not self.angles.take(row)]
         rewriter.find_taps(row.body for row in rows)
         # A fixed current has become a constant by now, and then the row is no such law.

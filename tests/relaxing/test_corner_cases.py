@@ -152,3 +152,44 @@ def test_a_switched_product_needs_no_bound_on_the_others():
     m.rows.add(m.extra == m.on * product)
     m.cost.expr = -m.extra
     assert opf.bound(m).lower_bound == approx(-1.2, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("inner", "spelling"),
+    [
+        (lambda m: m.a[1] - m.a[2], lambda x: abs(x) <= 0.05),
+        (lambda m: m.a[1] - m.a[2], lambda x: x**2 <= 0.05**2),
+        (lambda m: m.a[2], lambda x: 1 - 400 * x**2 >= 0),
+        (lambda m: m.v[2] - 1, lambda x: 2 * abs(x) <= 0.1),
+        (lambda m: m.v[1] - m.v[2], lambda x: abs(x) <= 0.05),
+    ],
+)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_limit_on_a_size_is_one_on_both_sides(inner, spelling, sign):
+    plain, folded = two_buses(), two_buses()
+    plain.rows.add((-0.05, inner(plain), 0.05))
+    folded.rows.add(spelling(inner(folded)))
+    for m in (plain, folded):
+        m.cost.expr = sign * (m.p[2] + m.q[2])
+        m.rows.add((-0.5, m.a[1] - m.a[2], 0.5))
+    expected = opf.bound(plain).lower_bound
+    assert opf.bound(folded).lower_bound == approx(expected, rel=1e-5)
+    relaxed = pyo.TransformationFactory("opfcvx.relax").create_using(folded)
+    results = pyo.SolverFactory("opfcvx.clarabel").solve(relaxed)
+    assert results.problem.lower_bound == approx(expected, rel=1e-5)
+
+
+def test_a_floor_on_the_size_of_an_angle_is_refused():
+    m = two_buses()
+    m.apart = pyo.Constraint(expr=(0.01, abs(m.a[1] - m.a[2]), 0.05))
+    assert opf.inspect(m).refused == ["apart"]
+
+
+def test_a_parameter_in_a_limit_on_a_size_is_not_swept_unnoticed():
+    m = two_buses()
+    m.room = pyo.Param(initialize=0.05, mutable=True)
+    m.rows.add(abs(m.v[2] - 1) <= m.room)
+    relaxed = pyo.TransformationFactory("opfcvx.relax").create_using(m)
+    relaxed.room = 0.1
+    with pytest.raises(opf.ModelError, match="room"):
+        pyo.SolverFactory("opfcvx.clarabel").solve(relaxed)

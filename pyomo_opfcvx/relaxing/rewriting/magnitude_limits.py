@@ -21,6 +21,29 @@ def signed_square(number: Node) -> Node:
     return number * (number**2) ** 0.5  # not every solver takes abs of a parameter
 
 
+def unfold_limit(row: Row, rewriter: Rewriter, angles: set[int]) -> None:
+    """abs(x) <= r and x² <= r² are -r <= x <= r, in which angles and magnitudes have a form."""
+    buses, symbols = rewriter.buses, rewriter.symbols
+    if len(terms := varying(row.body)) != 1 or len(terms[0][0]) != 1:
+        return
+    ((((symbol, exponent),), slope),) = terms
+    least, most = row.limits(slope)
+    is_abs = symbol in symbols.atoms and symbols.atoms[symbol].name == "abs"
+    if exponent not in ((1, 2) if is_abs else (2,)) or not least <= 0 <= most < math.inf:
+        return
+    inner = symbols.atoms[symbol].arguments[0] if is_abs else symbols.sum_in(symbol)
+    if not (slopes := symbols.slopes(inner := inner or single(symbol))):
+        return
+    is_on_magnitudes = is_abs and all(
+        (bus := buses.by_magnitude.get(s)) and not bus.is_rectangular and rewriter.ranges[s][0] >= 0
+        for s in slopes
+    )
+    if is_on_magnitudes or not angles.isdisjoint(slopes):
+        reach = most ** (1 / exponent)
+        row.change(dict(inner))
+        row.lower, row.upper, row.is_reshaped = -reach, reach, True
+
+
 def square_limit(row: Row, rewriter: Rewriter) -> None:
     terms, buses = varying(row.body), rewriter.buses
     if row.is_objective or not 0 < len(terms) <= 2:
