@@ -222,8 +222,9 @@ class Translation:
         symbols, ranges, envelopes = self.symbols, self.ranges, self.envelopes
         nonlinear = [row for row in self.open_rows if symbols.slopes(row.body) is None]
         self.branch_flow = BranchFlow(nonlinear, envelopes)
+        self.branch_flow.find_far_ends(self.open_rows)
         self.branch_flow.relax()
-        nonconvex = [row for row in nonlinear if row.is_open and not self.draft.is_convex(row)]
+        nonconvex = [row for row in nonlinear if row.is_open and not self._has_convex_form(row)]
 
         def is_unbounded(symbol: int) -> bool:
             return not all(map(math.isfinite, ranges[symbol]))
@@ -236,6 +237,10 @@ class Translation:
         for bus in self.buses.all:
             if bus.parent is not None:
                 self._tie(bus, bus.parent)
+
+    def _has_convex_form(self, row: Row) -> bool:
+        is_convex = self.draft.is_convex
+        return is_convex(row) or (self.branch_flow.open_roots(row) and is_convex(row))
 
     def _loosen(self, row: Row) -> None:
         symbols, ranges, envelopes = self.symbols, self.ranges, self.envelopes

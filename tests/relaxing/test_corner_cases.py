@@ -193,3 +193,45 @@ def test_a_parameter_in_a_limit_on_a_size_is_not_swept_unnoticed():
     relaxed.room = 0.1
     with pytest.raises(opf.ModelError, match="room"):
         pyo.SolverFactory("opfcvx.clarabel").solve(relaxed)
+
+
+def feeder(is_squared, extra, is_indexed=True):
+    """Three buses in a row. `extra` adds to the model, given the end's |V| and the first |I|."""
+    m, z = pyo.ConcreteModel(), 0.04 + 0.08j
+    ends = (0.81, 1.21) if is_squared else (0.9, 1.1)
+    m.v, m.leaf = pyo.Var(range(3), bounds=ends, initialize=1), pyo.Var(bounds=ends, initialize=1)
+    m.l = pyo.Var([0, 1], bounds=(1e-3, 2), initialize=0.5)
+    m.p, m.q = pyo.Var([0, 1], initialize=0.5), pyo.Var([0, 1], initialize=0.1)
+    m.served, m.rows = pyo.Var(bounds=(0.3, 0.7), initialize=0.5), pyo.ConstraintList()
+    v = [m.v[0], m.v[1], m.v[2] if is_indexed else m.leaf]
+    square, size = (lambda x: x, pyo.sqrt) if is_squared else (lambda x: x**2, lambda x: x)
+    for k, (p, q) in enumerate([(m.p[1], m.q[1]), (m.served, 0.1)]):
+        loss, drop = square(m.l[k]), 2 * (z.real * m.p[k] + z.imag * m.q[k])
+        m.rows.add(m.p[k] ** 2 + m.q[k] ** 2 == loss * square(v[k]))
+        m.rows.add(square(v[k + 1]) == square(v[k]) - drop + abs(z) ** 2 * loss)
+        m.rows.add(m.p[k] == p + z.real * loss)
+        m.rows.add(m.q[k] == q + z.imag * loss)
+    m.cost = pyo.Objective(expr=m.p[0] - 2 * m.served)
+    extra(m, size(v[2]), size(m.l[0]))
+    return m
+
+
+@pytest.mark.parametrize(
+    ("extra", "tolerance"),
+    [
+        (lambda m, v, i: m.rows.add(v <= 0.95), 1e-5),
+        (lambda m, v, i: m.rows.add(i <= 0.5), 1e-5),
+        (lambda m, v, i: m.cost.set_value(m.cost.expr + 50 * (v - 0.98) ** 2), 1e-5),
+        (lambda m, v, i: m.rows.add(m.served == 0.2 + 0.3 * v), 1e-2),
+    ],
+)
+@pytest.mark.parametrize("is_indexed", [True, False])
+def test_roots_in_a_branch_flow_model(extra, tolerance, is_indexed):
+    cost = opf.certify(feeder(False, extra)).upper_bound
+    bound = opf.bound(feeder(True, extra, is_indexed)).lower_bound
+    assert cost - tolerance <= bound <= cost + 1e-6
+    relaxed = pyo.TransformationFactory("opfcvx.relax").create_using(
+        feeder(True, extra, is_indexed)
+    )
+    results = pyo.SolverFactory("opfcvx.clarabel").solve(relaxed)
+    assert results.problem.lower_bound == approx(bound, abs=1e-5)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 
-from pyomo_opfcvx.algebra.polynomials import Polynomial, combine, multiply, single, varying
+from pyomo_opfcvx.algebra.polynomials import Polynomial, add, combine, multiply, single, varying
 from pyomo_opfcvx.algebra.psd import MinorConstraint
 from pyomo_opfcvx.relaxing.finding.real import BranchCone, branch_cone
 from pyomo_opfcvx.relaxing.loosening.envelopes import Envelopes
 from pyomo_opfcvx.relaxing.reading.buses import NoForm
 from pyomo_opfcvx.relaxing.reading.rows import Fate, Row
+from pyomo_opfcvx.relaxing.rewriting.magnitude_limits import signed_square
 
 
 class BranchFlow:
@@ -36,9 +37,45 @@ class BranchFlow:
             for row, cone in found
             if varying(cone.rest) or (has_products and row.is_equation and len(cone.squares) > 1)
         ]
+        self._factors: set[int] = set()  # squared currents and voltages
         for _, cone in self.cones:
-            factors = [cone.factor[0], *(s for m in cone.rest for s, p in m if p == 1)]
-            envelopes.squares |= {s for s in factors if self._is_voltage(s)}
+            self._factors |= {cone.factor[0], *(s for m in cone.rest for s, p in m if p == 1)}
+        envelopes.squares |= set(filter(self._is_voltage, self._factors))
+
+    def find_far_ends(self, rows: list[Row]) -> None:
+        """A leaf's voltage is in no cone, but shares a Var or a voltage drop with one that is."""
+        symbols, squares = self.symbols, self.envelopes.squares
+        known = {s for s in squares if symbols.nodes[s] is not None}
+        if self._has_lines or not known:
+            return
+        families = {id(symbols.nodes[s].parent_component()) for s in known}
+        for row in rows:
+            slopes = (symbols.slopes(row.body) or {}) if row.is_equation else {}
+            signs = {slopes[s] > 0 for s in slopes.keys() & known}
+            for symbol in filter(self._is_voltage, symbols.leaves(row.body)):
+                node = symbols.nodes[symbol]
+                is_across = symbol in slopes and (slopes[symbol] < 0) in signs
+                if is_across or (node is not None and id(node.parent_component()) in families):
+                    squares.add(symbol)
+
+    def open_roots(self, row: Row) -> bool:
+        """Square a limit on sqrt(v) or sqrt(l), and multiply out (sqrt(v) - 1)². True if it did."""
+        symbols, squares = self.symbols, self.envelopes.squares
+        terms, before = varying(row.body), row.body
+        if len(terms) == 1 and not row.is_objective:
+            symbol = symbols.plain(terms[0][0], 0.5)
+            if symbol is not None and (symbol in squares or symbol in self._factors):
+                row.lower, row.upper = map(signed_square, row.limits(terms[0][1]))
+                row.change(single(symbol))
+                row.is_reshaped = True
+                return True
+        for monomial, weight in terms:
+            (symbol, exponent), *others = monomial
+            inner = symbols.sum_in(symbol) if exponent == 2 and not others else None
+            if inner and all(symbols.plain(m, 0.5) in squares for m, _ in varying(inner)):
+                body = add(dict(row.body), {monomial: -weight})
+                row.change(add(body, multiply(inner, inner), weight))
+        return row.body is not before
 
     def _is_voltage(self, symbol: int) -> bool:
         is_plain = symbol not in self.symbols.atoms and not self.symbols.is_integer(symbol)
