@@ -26,7 +26,7 @@ from pyomo_opfcvx.errors import ModelError
 from pyomo_opfcvx.relaxing.finding.definitions import Definitions
 from pyomo_opfcvx.relaxing.finding.search import find_voltages
 from pyomo_opfcvx.relaxing.hints import hinted_pairs
-from pyomo_opfcvx.relaxing.loosening.branch_flow import BranchFlow
+from pyomo_opfcvx.relaxing.loosening.branch_flow import BranchFlow, norm_side
 from pyomo_opfcvx.relaxing.loosening.draft import Draft
 from pyomo_opfcvx.relaxing.loosening.envelopes import Envelopes
 from pyomo_opfcvx.relaxing.reading.buses import Bus, Buses, NoForm
@@ -250,6 +250,8 @@ class Translation:
             self._substitute(pinned, [row], is_change=True)
             if not row.is_open or self.draft.is_convex(row):
                 return
+        if self._loosen_norm(row):
+            return
         try:
             row.change(envelopes.loosen(row.body, row))
         except NoForm as refusal:
@@ -267,6 +269,16 @@ class Translation:
             if self.draft.is_convex(row):
                 return
         row.refuse(self._why_not_convex(row))
+
+    def _loosen_norm(self, row: Row) -> bool:
+        """Keep the convex side of S == sqrt(P² + Q²), or of S² == P² + Q²."""
+        if not (side := norm_side(row, self.symbols)):
+            return False
+        ends = (-math.inf, row.upper) if side > 0 else (row.lower, math.inf)
+        if not self.draft.is_convex(Row(row.source, ends[0], row.body, ends[1], Fate.LIFTED)):
+            return False
+        (row.lower, row.upper), row.fate, row.is_loosened = ends, Fate.LIFTED, True
+        return True
 
     def _why_not_convex(self, row: Row) -> str:
         """Name the terms that are not convex even by themselves, or else all the nonlinear ones."""

@@ -235,3 +235,31 @@ def test_roots_in_a_branch_flow_model(extra, tolerance, is_indexed):
     )
     results = pyo.SolverFactory("opfcvx.clarabel").solve(relaxed)
     assert results.problem.lower_bound == approx(bound, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        lambda s, square: s**2 == square,
+        lambda s, square: square == s**2,
+        lambda s, square: s == pyo.sqrt(square),
+    ],
+)
+def test_a_variable_for_the_size_of_a_flow(spelling):
+    m = two_buses()
+    m.size, m.p[1], m.q[1] = pyo.Var(bounds=(0, 0.5), initialize=0.4), 0.3, 0.1
+    m.apparent = pyo.Constraint(expr=spelling(m.size, m.p[1] ** 2 + m.q[1] ** 2))
+    m.cost.expr = -m.p[1]
+    assert opf.inspect(m).loosened == ["apparent"]
+    found = opf.certify(m)
+    assert (found.verdict, found.lower_bound) == ("certified", approx(-0.5, rel=1e-4))
+    relaxed = pyo.TransformationFactory("opfcvx.relax").create_using(m)
+    results = pyo.SolverFactory("opfcvx.clarabel").solve(relaxed)
+    assert results.problem.lower_bound == approx(-0.5, rel=1e-5)
+
+
+def test_a_size_that_can_be_negative_is_no_cone():
+    m = two_buses()
+    m.size = pyo.Var(bounds=(-1, 1))
+    m.apparent = pyo.Constraint(expr=m.size**2 == m.p[1] ** 2 + m.q[1] ** 2)
+    assert opf.inspect(m).refused == ["apparent"]

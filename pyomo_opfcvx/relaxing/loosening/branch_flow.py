@@ -5,13 +5,40 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 
-from pyomo_opfcvx.algebra.polynomials import Polynomial, add, combine, multiply, single, varying
+from pyomo_opfcvx.algebra.polynomials import (
+    Polynomial,
+    Symbols,
+    add,
+    combine,
+    multiply,
+    single,
+    varying,
+)
 from pyomo_opfcvx.algebra.psd import MinorConstraint
 from pyomo_opfcvx.relaxing.finding.real import BranchCone, branch_cone
 from pyomo_opfcvx.relaxing.loosening.envelopes import Envelopes
 from pyomo_opfcvx.relaxing.reading.buses import NoForm
 from pyomo_opfcvx.relaxing.reading.rows import Fate, Row
 from pyomo_opfcvx.relaxing.rewriting.magnitude_limits import signed_square
+
+
+def norm_side(row: Row, symbols: Symbols) -> float:
+    """If an equation makes a variable the size of a flow, the flow's coefficient; or else zero."""
+
+    def are_squares(polynomial: Polynomial) -> bool:
+        return len(polynomial) > 1 and all(len(m) == 1 and m[0][1] == 2 for m in polynomial)
+
+    for sign in (1.0, -1.0) if row.is_homogeneous else ():
+        flow = {m: k for m, k in varying(row.body) if sign * k > 0}
+        others = [m for m, _ in varying(row.body) if m not in flow]
+        if len(others) != 1 or not flow:
+            continue
+        (symbol, exponent), *factors = min(flow)
+        is_root = len(flow) == 1 and exponent == 0.5 and not factors
+        squares = (symbols.sum_in(symbol) or {}) if is_root else flow
+        if are_squares(squares) and symbols.plain(others[0], 1 if is_root else 2) is not None:
+            return sign
+    return 0.0
 
 
 class BranchFlow:
