@@ -192,3 +192,16 @@ def test_a_file_holds_only_the_steps_that_its_bound_needs():
     assert result.to_json() == text
     assert opf.verify(result, case).verdict == "certified"
     assert result.history[-1]["lower_bound"] == approx(result.lower_bound)
+
+
+def test_stars_that_were_dropped_for_speed_come_back(monkeypatch):
+    def drop_all(search):
+        search.stars, search.largest_star = np.zeros_like(search.stars), 0
+
+    monkeypatch.setattr(branch_and_bound, "drop_dear_stars", drop_all)
+    monkeypatch.setattr(GapCloser, "_probe", lambda *_: None)
+    monkeypatch.setattr(GapCloser, "_branch", lambda closer, root: reached.append(root.bound))
+    reached, case = [], "pglib_opf_case24_ieee_rts__sad"
+    opf.certify(case, close_gap=True, jobs=1)
+    (row,) = (row for row in table("pglib.csv") if row["case"] == case)
+    assert at_most(float(row["bus_cuts"]), reached[0], 1e-4)
