@@ -62,6 +62,10 @@ class ConicProblem:
     lower: Array
     upper: Array
 
+    def __post_init__(self) -> None:
+        # SciPy would do this in place on first need, which corrupts a matrix that threads share.
+        self.matrix.sum_duplicates()
+
     def objective(self, x: Array) -> float:
         return float(self.squares @ x**2 + self.linear @ x + self.constant)
 
