@@ -97,6 +97,7 @@ class Symbols:
         self.atoms: dict[int, Atom] = {}
         self.position: dict[int, int] = {}  # by the id of a node
         self.nonnegative: set[int] = set()  # beyond what variables' bounds say
+        self.signs_relied_on: set[int] = set()
         self._labels: dict[int, Callable[[], str]] = {}
         self._known_atoms: dict[object, int] = {}
 
@@ -190,6 +191,8 @@ class Symbols:
             if exponent % 1 == 0 or (
                 coefficient > 0 and (is_bare or all(self._is_unsigned(s) for s, _ in monomial))
             ):
+                if exponent % 1 and not is_bare:  # sqrt(x²) is x only while x is not negative
+                    self.signs_relied_on.update(symbol for symbol, _ in monomial)
                 raised = tuple((symbol, own * exponent) for symbol, own in monomial)
                 return self.opened({raised: _apply(math.pow, coefficient, exponent)})
         return single(self._atom(SUM, (base,), None), exponent)

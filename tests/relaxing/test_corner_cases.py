@@ -263,3 +263,14 @@ def test_a_size_that_can_be_negative_is_no_cone():
     m.size = pyo.Var(bounds=(-1, 1))
     m.apparent = pyo.Constraint(expr=m.size**2 == m.p[1] ** 2 + m.q[1] ** 2)
     assert opf.inspect(m).refused == ["apparent"]
+
+
+def test_the_root_of_a_square_is_not_swept_below_zero_unnoticed():
+    m = two_buses()
+    m.x = pyo.Var()
+    m.x.fix(0.3)
+    m.rows.add(m.p[2] + 0.01 * m.v[2] ** 2 == -pyo.sqrt(m.x**2))
+    pyo.TransformationFactory("opfcvx.relax").apply_to(m)
+    m.x.fix(-0.3)
+    with pytest.raises(opf.ModelError, match="x"):
+        pyo.SolverFactory("opfcvx.clarabel").solve(m)

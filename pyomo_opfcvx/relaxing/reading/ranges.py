@@ -24,7 +24,7 @@ class Ranges:
         self.symbols = symbols
         self.stated: dict[int, Interval] = {}  # the bounds of new quantities, and implied signs
         self.relied_on: set[int] = set()
-        self.signs_relied_on: set[int] = set()
+        self.signs_relied_on = symbols.signs_relied_on
         self._found: dict[int, Interval] = {}
         self._reasons: dict[int, list[tuple[Row | None, set[int]]]] = defaultdict(list)
         self.read_limits(rows)
