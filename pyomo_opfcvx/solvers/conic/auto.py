@@ -17,6 +17,7 @@ _USUAL_REPEATS = 30
 # A second try goes to Clarabel, whose errors differ, if it takes under this many seconds, or
 # this many times as long as ours took to fail. A failed solve's best z is usually a fair bound.
 _SECOND_OPINION, _LAST_RESORT = 1.0, 5.0
+_LEAST_CHANCE = 10.0  # seconds; beyond this, a second try that outlasts its allowance is cut off
 _CONCLUSIVE = Stop.INFEASIBLE, Stop.UNBOUNDED, Stop.TARGET_REACHED
 
 _forgone_seconds = 0.0  # what Clarabel has had of the work that ours would do if it were loaded
@@ -65,7 +66,8 @@ class Session:
         first = self._first.solve(linear, target)
         if not (self._is_ours and first.stop is Stop.FAILED and self._can_afford(first.seconds)):
             return first
-        settings = replace(self._for_clarabel(), target=target)
+        budget = self._settings.budget.share(max(_LAST_RESORT * first.seconds, _LEAST_CHANCE))
+        settings = replace(self._for_clarabel(), target=target, budget=budget)
         second = clarabel.solve(replace(self._problem, linear=linear), settings)
         is_better = second.stop.converged or second.stop in _CONCLUSIVE
         return replace(
