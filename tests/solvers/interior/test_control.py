@@ -131,6 +131,16 @@ def test_auto_asks_clarabel_when_ours_fails(monkeypatch):
     assert (found.solver, bound(problem, found)) == ("clarabel", approx(least, rel=1e-6))
 
 
+def test_a_second_try_has_a_time_limit_of_its_own(monkeypatch):
+    problem, _ = banded(60, 4)
+    failed = replace(solve(problem, options={"max_iter": 1}), stop=Stop.FAILED)
+    monkeypatch.setattr(interior.Session, "solve", lambda *_: failed)
+    monkeypatch.setattr(auto, "_LAST_RESORT", 0.0)
+    monkeypatch.setattr(auto, "_LEAST_CHANCE", 0.0)
+    found = solve(problem, "auto")
+    assert (found.solver, found.stop) == ("interior", Stop.FAILED)
+
+
 def test_auto_compiles_only_once_clarabel_has_had_as_much_work(monkeypatch):
     monkeypatch.setattr(compiling, "is_loaded", lambda: False)
     monkeypatch.setattr(compiling, "is_compiled", lambda: False)
