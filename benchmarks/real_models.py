@@ -2,7 +2,7 @@
 
 They are not dependencies, and potpourri needs an older pandas, so give them their own environment:
 
-    python -m venv real && real/bin/pip install opf-potpourri pyflow-acdc .
+    python -m venv real && real/bin/pip install opf-potpourri pyflow-acdc ".[cases]"
     real/bin/python benchmarks/real_models.py [NAME ...]
 """
 

@@ -61,14 +61,23 @@ def test_oversatisfaction_closes_the_gap(no_ipopt, build, seed, chords, theorem)
     assert_balanced(result)
 
 
-@pytest.mark.parametrize("shift", [-150, 30, 175])
-def test_a_large_fixed_shift_does_not_break_the_promise(no_ipopt, shift):
-    limits = {"angle_diff_min": shift - 178.0, "angle_diff_max": shift + 100.0}
+def shifted_ring(shift, below):
+    limits = {"angle_diff_min": shift - below, "angle_diff_max": shift + 100.0}
     winding = {"branch_type": "transformer", "transformer_phase_shift": float(shift)}
     winding["transformer_tap_ratio"] = 1.0
-    data = edited(RING, "branch", "5", reactance=0.7, **winding, **limits)
+    return edited(RING, "branch", "5", reactance=0.7, **winding, **limits)
+
+
+@pytest.mark.parametrize(("shift", "below"), [(-150, 178.0), (30, 178.0), (175, 78.0)])
+def test_a_large_fixed_shift_does_not_break_the_promise(no_ipopt, shift, below):
+    data = shifted_ring(shift, below)
     assert opf.inspect(data, shifters="all", **LEMMA_2).guarantee == "Theorem 5"
     assert opf.recover(data, shifters="all", **LEMMA_2).zero_duality_gap
+
+
+def test_a_wide_range_that_ends_just_past_the_shift_earns_no_promise():
+    # -3° to 275° means -3° to 180°, which is not convex, and only 5° clear of the shift.
+    assert opf.inspect(shifted_ring(175, 178.0), shifters="all", **LEMMA_2).guarantee is None
 
 
 def test_recovery_admits_failure_where_the_relaxation_is_not_exact(no_ipopt):
